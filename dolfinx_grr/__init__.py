@@ -1,0 +1,1 @@
+"""Geometry registration and reduction for FEniCSx."""

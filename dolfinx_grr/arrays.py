@@ -1,0 +1,62 @@
+"""Array types, and the checks that every array of points passes."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dolfinx_grr.errors import InputError
+
+type Array = NDArray[Any]
+
+
+def as_points(values: ArrayLike, name: str, dim: int | None = None) -> Array:
+    """Return finite points as a float array of shape (n, d), or raise an InputError about `name`.
+
+    With `dim` = 2, a third column of zeros is dropped: DOLFINx and most files store planar data so.
+    """
+    try:
+        points = np.asarray(values)
+        if np.iscomplexobj(points):
+            raise TypeError("they are complex")
+        points = points.astype(float, copy=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an (n, 2) or (n, 3) array of real numbers: {error}") from None
+    if points.size == 0 and (points.ndim != 2 or points.shape[1] == 0):
+        points = np.empty((0, dim or 2))
+    if points.ndim != 2 or points.shape[1] not in (2, 3):
+        raise InputError(f"{name} must have shape (n, 2) or (n, 3), not {points.shape}")
+    if not np.isfinite(points).all():
+        row = int(np.argmin(np.isfinite(points).all(axis=1)))
+        raise InputError(f"{name} has a NaN or infinite coordinate in row {row} (counting from 0)")
+    if dim == 2 and points.shape[1] == 3 and is_planar(points):
+        points = points[:, :2]
+    if dim is not None and points.shape[1] != dim:
+        raise InputError(f"{name} is {points.shape[1]}D, but the mesh is {dim}D")
+    return points
+
+
+def is_planar(points: Array) -> bool:
+    """Whether 3D points lie in the plane z = 0, up to rounding."""
+    return len(points) == 0 or bool(np.abs(points[:, 2]).max() <= 1e-12 * extent(points))
+
+
+def extent(points: Array) -> float:
+    """The size of a set of points: the longest side of its bounding box."""
+    return float(np.ptp(points, axis=0).max())
+
+
+def lengths(vectors: Array) -> Array:
+    """Euclidean lengths along the last axis."""
+    return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
+
+
+def unit(vectors: Array) -> Array:
+    """Vectors scaled to length one along the last axis. Zero stays zero."""
+    return vectors / np.maximum(lengths(vectors), np.finfo(float).tiny)[..., None]
+
+
+def blocks(count: int, size: int) -> Iterator[slice]:
+    """Cut `range(count)` into slices, so that temporaries stay in cache and memory stays flat."""
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))

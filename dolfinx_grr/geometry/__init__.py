@@ -1,0 +1,1 @@
+"""Boundaries, cells, distances and proofs of validity."""

@@ -1,0 +1,1 @@
+"""Files: meshes, shapes and archives."""

@@ -1,0 +1,1 @@
+"""Functionals of a displacement, written in UFL."""

@@ -1,0 +1,1 @@
+"""Optimization statements. TAO is called from here alone."""

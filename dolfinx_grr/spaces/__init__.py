@@ -1,0 +1,1 @@
+"""Linear spaces of displacements on a box."""
