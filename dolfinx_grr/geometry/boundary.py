@@ -1,0 +1,163 @@
+"""A mesh's boundary as oriented segments or triangles, the same on every rank."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dolfinx_grr.arrays import Array
+from dolfinx_grr.errors import InputError
+from dolfinx_grr.geometry.distance import facet_measures, facet_normals
+from dolfinx_grr.geometry.element import Element
+from dolfinx_grr.geometry.vectors import determinant
+
+if TYPE_CHECKING:
+    from dolfinx.mesh import Mesh
+
+
+@dataclass(frozen=True, eq=False)
+class Boundary:
+    """Part of a mesh's boundary.
+
+    Attributes:
+        points: Coordinates, shape (n, d).
+        facets: Segments or triangles as rows of indices into `points`, shape (m, d), with outward normals.
+        nodes: The index of each point in the mesh's input (`geometry.input_global_indices`), ascending, shape (n,).
+    """
+
+    points: Array
+    facets: Array
+    nodes: Array
+
+    @cached_property
+    def normals(self) -> Array:
+        """Unit normals of the facets, shape (m, d)."""
+        return facet_normals(self.points, self.facets)
+
+    @cached_property
+    def measures(self) -> Array:
+        """Lengths or areas of the facets, shape (m,)."""
+        return facet_measures(self.points, self.facets)
+
+    @cached_property
+    def pieces(self) -> Array:
+        """The connected piece of each facet, counted from 0, shape (m,). A shared point connects."""
+        first = np.repeat(self.facets[:, 0], self.facets.shape[1] - 1)
+        labels = _connect(len(self.points), first, self.facets[:, 1:].ravel())
+        return np.unique(labels[self.facets[:, 0]], return_inverse=True)[1]
+
+    def local_nodes(self, mesh: "Mesh") -> tuple[Array, Array]:
+        """The rows of `mesh.geometry.x`, owned or ghost, that are points of this boundary, and which points."""
+        indices = np.asarray(mesh.geometry.input_global_indices)
+        rows = np.flatnonzero(np.isin(indices, self.nodes))
+        return rows, np.searchsorted(self.nodes, indices[rows])
+
+
+def gather_boundary(mesh: "Mesh", facets: ArrayLike | None = None) -> Boundary:
+    """Give every rank the `facets` of all ranks, by default the exterior ones. Collective.
+
+    Curved facets and quadrilaterals are cut into straight ones through all their nodes. The result does not depend
+    on how the mesh is distributed. Normals point out of the mesh; on an interface inside it they agree with their
+    neighbours, and point out of what the interface encloses.
+
+    Args:
+        mesh: The mesh.
+        facets: Local indices of facets. They may repeat, be ghosts or be empty. If None, then None on every rank.
+    """
+    from dolfinx.mesh import exterior_facet_indices
+
+    from dolfinx_grr.parallel import collective, gather_all
+
+    element, comm, topology = Element.of(mesh), mesh.comm, mesh.topology
+    dim = element.dim
+    topology.create_connectivity(dim - 1, dim)
+    topology.create_connectivity(dim, dim - 1)
+    exterior, index_map = exterior_facet_indices(topology), topology.index_map(dim - 1)
+    if facets is None:
+        chosen, inner = exterior, np.zeros(len(exterior), dtype=bool)
+    else:
+        with collective(comm):
+            chosen = _checked(facets, index_map.size_local + index_map.num_ghosts)
+        # Only its owner knows whether a facet is exterior.
+        inner = ~np.isin(index_map.local_to_global(chosen), gather_all(comm, index_map.local_to_global(exterior)))
+
+    tiles = _outward_tiles(mesh, element, chosen)
+    inner = gather_all(comm, np.repeat(inner, tiles.shape[1]))
+    rows, tiles = np.unique(tiles.reshape(-1, tiles.shape[2]), return_inverse=True)
+    indices = np.asarray(mesh.geometry.input_global_indices)[rows]
+    nodes, first = np.unique(gather_all(comm, indices), return_index=True)
+    points = gather_all(comm, mesh.geometry.x[rows, :dim])[first].astype(float)
+    tiles = gather_all(comm, np.searchsorted(nodes, indices)[tiles])
+
+    simplices = _canonical(tiles[~inner], oriented=True)
+    if inner.any():
+        simplices = np.concatenate([simplices, _orient(points, _canonical(tiles[inner], oriented=False))])
+    return Boundary(points, simplices, nodes)
+
+
+def _checked(facets: ArrayLike, count: int) -> Array:
+    given = np.asarray(facets)
+    if given.size and (given.ndim != 1 or given.dtype.kind not in "iu"):
+        raise InputError(f"facets must be a list of facet indices, not {given.dtype} of shape {given.shape}")
+    if given.size and (given.min() < 0 or given.max() >= count):
+        raise InputError(f"facet indices reach {given.min()}..{given.max()}, but this rank has {count} facets")
+    return np.unique(given).astype(np.int32)
+
+
+def _outward_tiles(mesh: "Mesh", element: Element, facets: Array) -> Array:
+    """Geometry nodes (facets, tiles, corners), running so that normals leave the first cell of each facet."""
+    dim, tiles = element.dim, element.facet_tiles()
+    cells_of = mesh.topology.connectivity(dim - 1, dim)
+    cells = cells_of.array[cells_of.offsets[facets]]
+    sides = mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, len(tiles))[cells]
+    nodes = mesh.geometry.dofmaps[0][cells]
+    found = nodes[np.arange(len(cells))[:, None, None], tiles[(sides == facets[:, None]).argmax(axis=1)]]
+    x = mesh.geometry.x.take(nodes, axis=0)[:, :, :dim].astype(float)
+    at_centre = element.gradients(element.points.mean(axis=0, keepdims=True))[:, 0]
+    mirrored = determinant(np.tensordot(at_centre, (x - x[:, :1]).T, axes=(1, 1))) < 0
+    found[mirrored] = found[mirrored, :, ::-1]
+    return found
+
+
+def _canonical(tiles: Array, oriented: bool) -> Array:
+    """Tiles as sorted simplices without repeats, whichever corner each began at."""
+    corners = tiles.shape[1]
+    if corners > 2:
+        tiles = np.take_along_axis(tiles, (tiles.argmin(axis=1)[:, None] + np.arange(corners)) % corners, axis=1)
+    if corners == 4:
+        tiles = np.concatenate([tiles[:, :3], tiles[:, [0, 2, 3]]])
+    if not oriented:
+        tiles = np.sort(tiles, axis=1)
+    tiles = tiles.take(np.lexsort(tiles.T[::-1]), axis=0)
+    return tiles[np.diff(tiles, axis=0, prepend=-1).any(axis=1)]
+
+
+def _orient(points: Array, facets: Array) -> Array:
+    """Turn facets to agree with their neighbours, and then each sheet to enclose a positive volume."""
+    count, dim = facets.shape
+    if dim == 2:
+        joints, forward = facets.ravel(), np.tile([True, False], count)
+    else:
+        start, end = facets.ravel(), np.roll(facets, -1, axis=1).ravel()
+        joints, forward = np.minimum(start, end) * len(points) + np.maximum(start, end), start < end
+    order = np.argsort(joints, kind="stable")
+    _, first, sharing = np.unique(joints[order], return_index=True, return_counts=True)
+    one, other = order[first[sharing == 2]], order[first[sharing == 2] + 1]
+    # Vertex f of this graph is facet f as it is, and vertex f + count is that facet turned over.
+    a, b = one // dim, other // dim + count * (forward[one] == forward[other])
+    labels = _connect(2 * count, np.concatenate([a, a + count]), np.concatenate([b, (b + count) % (2 * count)]))
+    turn, sheet = labels[:count] > labels[count:], np.minimum(labels[:count], labels[count:])
+    volumes = determinant((points[facets] - points.mean(axis=0)).transpose(1, 2, 0))
+    turn ^= np.bincount(sheet, np.where(turn, -volumes, volumes))[sheet] < 0
+    return np.where(turn[:, None], facets[:, ::-1], facets)
+
+
+def _connect(count: int, first: Array, second: Array) -> Array:
+    """Labels of the connected components of a graph with `count` vertices and the given edges."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    graph = coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
