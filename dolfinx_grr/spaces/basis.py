@@ -1,0 +1,142 @@
+"""Tensor products of 1D bases."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_grr.arrays import Array, blocks
+from dolfinx_grr.geometry.box import Box
+from dolfinx_grr.spaces.axes import Axis, SplineAxis
+
+type Matrix = Any  # a NumPy array or a SciPy sparse array
+
+# Entries of a block's table: small enough to stay in cache.
+_BLOCK_ENTRIES = 2**17
+
+
+@dataclass(frozen=True, eq=False)
+class TensorBasis:
+    """Scalar functions on a box. A displacement is an array of coefficients of shape (*shape, d)."""
+
+    axes: tuple[Axis, ...]
+
+    @property
+    def dim(self) -> int:
+        return len(self.axes)
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.size for axis in self.axes)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @cached_property
+    def box(self) -> Box:
+        return Box([axis.breaks[0] for axis in self.axes], [axis.breaks[-1] for axis in self.axes])
+
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.axes[0], SplineAxis)
+
+    def affine(self, matrix: Array, shift: Array) -> Array:
+        """The coefficients of the field x -> matrix @ x + shift."""
+        coefficients = reduce(np.multiply.outer, [axis.one for axis in self.axes])[..., None] * shift
+        for k in range(self.dim):
+            factors = [axis.identity if j == k else axis.one for j, axis in enumerate(self.axes)]
+            coefficients = coefficients + reduce(np.multiply.outer, factors)[..., None] * matrix[:, k]
+        return coefficients
+
+    def closed_faces(self, coefficients: Array) -> Array:
+        """Which faces (axis, lower or upper) the displacement does not push through."""
+        return np.array([[not coefficients[..., k].take(end, k).any() for end in (0, -1)] for k in range(self.dim)])
+
+    def _factors(self, points: Array, along: int | None, closed: Array | None) -> list[tuple[Array, Array]]:
+        """The 1D tables. Past a closed face the functions go on unchanged, past any other along their tangent."""
+        factors = []
+        for k, axis in enumerate(self.axes):
+            t = np.clip(points[:, k], axis.breaks[0], axis.breaks[-1])
+            first, values = axis.local(t, int(along == k))
+            if (outside := np.flatnonzero(t != points[:, k])).size:
+                beyond = points[outside, k] - t[outside]
+                slope = np.zeros(len(outside)) if closed is None else ~closed[k][(beyond > 0).astype(int)]
+                if along == k:
+                    # Rounding puts nodes of a wall a hair outside; they must keep the gradient of the inside.
+                    hair = np.abs(beyond) <= 1e-9 * (axis.breaks[-1] - axis.breaks[0])
+                    values[outside] *= np.maximum(slope, hair)[:, None]
+                elif slope.any():
+                    values[outside] += (slope * beyond)[:, None] * axis.local(t[outside], 1)[1]
+            factors.append((first, values))
+        return factors
+
+    def _table(self, factors: list[tuple[Array, Array]]) -> Matrix:
+        count, values = len(factors[0][0]), factors[0][1]
+        for _, factor in factors[1:]:
+            values = np.einsum("ni,nj->nij", values, factor).reshape(count, values.shape[1] * factor.shape[1])
+        if not self.is_sparse:
+            return values
+        start = np.ravel_multi_index([first for first, _ in factors], self.shape).astype(np.int32)
+        columns = start[:, None] + self._stencil
+        rows = np.arange(count + 1, dtype=np.int32) * len(self._stencil)
+        return sparse.csr_array((values.ravel(), columns.ravel(), rows), shape=(count, self.size))
+
+    @cached_property
+    def _stencil(self) -> Array:
+        offsets = np.indices([axis.degree + 1 for axis in self.axes]).reshape(self.dim, -1)
+        return np.ravel_multi_index(tuple(offsets), self.shape).astype(np.int32)
+
+    def tabulate(self, points: Array) -> Matrix:
+        """The values of all functions at (n, d) points, shape (n, size): sparse for splines."""
+        return self._table(self._factors(points, None, None))
+
+    def evaluate(self, coefficients: Array, points: Array, along: int | None = None) -> Array:
+        """A displacement, or its derivative `along` an axis, at (n, d) points."""
+        closed = self.closed_faces(coefficients)
+        result = np.empty((len(points), self.dim))
+        width = len(self._stencil) if self.is_sparse else self.size // self.shape[0] * self.dim
+        for block in blocks(len(points), max(256, _BLOCK_ENTRIES // width)):
+            factors = self._factors(points[block], along, closed)
+            if self.is_sparse:
+                result[block] = self._table(factors) @ coefficients.reshape(self.size, self.dim)
+                continue
+            partial = factors[0][1] @ coefficients.reshape(self.shape[0], -1)
+            for _, values in factors[1:]:
+                partial = np.einsum("ni,nij->nj", values, partial.reshape(*values.shape, -1))
+            result[block] = partial
+        return result
+
+    def gram(self, orders: Sequence[int]) -> Matrix:
+        """The Gram matrix of the sum of the H^k seminorms over the box, for k in `orders`."""
+        grams = [[axis.gram(k) for k in range(max(orders) + 1)] for axis in self.axes]
+        bands = [
+            np.nonzero(np.abs(np.subtract.outer(*[np.arange(axis.size)] * 2)) <= axis.degree) for axis in self.axes
+        ]
+        data = np.zeros([len(rows) for rows, _ in bands])
+        for powers in itertools.product(range(max(orders) + 1), repeat=self.dim):
+            if sum(powers) in orders:
+                repeats = math.factorial(sum(powers)) / math.prod(map(math.factorial, powers))
+                factors = [gram[k][band] for gram, k, band in zip(grams, powers, bands, strict=True)]
+                data += reduce(np.multiply.outer, factors[1:], repeats * factors[0])
+        strides = np.cumprod((*self.shape[1:], 1)[::-1])[::-1]
+        rows, columns = (
+            reduce(
+                np.add.outer, [(band[side] * step).astype(np.int32) for band, step in zip(bands, strides, strict=True)]
+            )
+            for side in (0, 1)
+        )
+        matrix = sparse.coo_array((data.ravel(), (rows.ravel(), columns.ravel())), shape=(self.size, self.size))
+        return matrix.tocsr() if self.is_sparse else matrix.toarray()
+
+    def transfer(self, coarse: "TensorBasis", coefficients: Array) -> Array:
+        """Write a displacement of a coarser spline basis in this one."""
+        for k, (mine, theirs) in enumerate(zip(self.axes, coarse.axes, strict=True)):
+            assert isinstance(mine, SplineAxis) and isinstance(theirs, SplineAxis)
+            coefficients = np.moveaxis(np.tensordot(mine.transfer(theirs), coefficients, (1, k)), 0, k)
+        return coefficients

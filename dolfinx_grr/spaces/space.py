@@ -1,0 +1,104 @@
+"""What all spaces share."""
+
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_grr.arrays import Array
+from dolfinx_grr.errors import InputError
+from dolfinx_grr.geometry.box import Box
+from dolfinx_grr.spaces.basis import Matrix, TensorBasis
+from dolfinx_grr.spaces.table import Table, TensorTable, per_component, restrict
+
+type BoundaryKind = Literal["free", "slip", "fixed"]
+
+
+class Space:
+    """A linear space of displacements on a box: the span of the ψ_m in Φ(x; a) = x + Σ a_m ψ_m(x).
+
+    Each is a subspace of the vector fields of a tensor basis: `_embedding @ a` are their coefficients.
+    """
+
+    def __init__(self, basis: TensorBasis, embedding: Matrix) -> None:
+        if embedding.shape[1] == 0:
+            raise InputError("the boundary condition leaves no function in the space: raise the degree or add cells")
+        self._basis = basis
+        self._embedding = embedding
+
+    @property
+    def box(self) -> Box:
+        """The box on which the displacements are defined."""
+        return self._basis.box
+
+    @property
+    def size(self) -> int:
+        """M, the number of coefficients."""
+        return int(self._embedding.shape[1])
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {self.size} functions on {self.box}>"
+
+    def _tabulate(self, points: Array) -> Table:
+        return TensorTable(self._basis.tabulate(points), self._embedding, self._basis.dim)
+
+    def _expand(self, a: Array) -> Array:
+        """The coefficients in the tensor basis, shape (*basis.shape, d)."""
+        return (self._embedding @ a).reshape(*self._basis.shape, self._basis.dim)
+
+    def _project(self, coefficients: Array) -> Array:
+        """The inverse of `_expand`; least squares for a displacement outside the space."""
+        from scipy.sparse.linalg import spsolve
+
+        normal, right = self._embedding.T @ self._embedding, self._embedding.T @ coefficients.ravel()
+        return spsolve(normal.tocsc(), right) if sparse.issparse(normal) else np.linalg.solve(normal, right)
+
+    def _restrict(self, scalar: Matrix) -> Matrix:
+        """The matrix on this space of a bilinear form that acts on each component alike."""
+        return restrict(self._embedding, per_component(scalar, self._basis.dim))
+
+    @cached_property
+    def _scalar_h2(self) -> Matrix:
+        return self._basis.gram([2]) / self.box.volume
+
+    @cached_property
+    def _h2(self) -> Matrix:
+        """A with aᵀ A a = |u|²_H² / |box|."""
+        return self._restrict(self._scalar_h2)
+
+    def _apply_h2(self, a: Array) -> Array:
+        return self._embedding.T @ (self._scalar_h2 @ (self._embedding @ a).reshape(-1, self._basis.dim)).ravel()
+
+
+def held_components(basis: TensorBasis, boundary: str) -> Array:
+    """Which entries of the coefficient tensor a boundary condition sets to zero."""
+    if boundary not in ("free", "slip", "fixed"):
+        raise InputError(f'boundary must be "free", "slip" or "fixed", not {boundary!r}')
+    held = np.zeros((*basis.shape, basis.dim), bool)
+    if boundary != "free":
+        for k in range(basis.dim):
+            np.moveaxis(held, k, 0)[[0, -1], ..., k if boundary == "slip" else slice(None)] = True
+    return held
+
+
+def embedding_along(basis: TensorBasis, free: Array, directions: Array | None = None) -> Matrix:
+    """One unknown for each true entry (function, j) of `free`, which moves that function along direction j.
+
+    `directions` has shape (*basis.shape, j, d) and orthonormal rows; by default they are the axes. The unknowns
+    run slowest along the longest axis, which gives the matrices their narrowest band.
+    """
+    d = basis.dim
+    order = np.arange(basis.size).reshape(basis.shape).transpose(np.argsort(np.negative(basis.shape), stable=True))
+    position, j = np.nonzero(free.reshape(-1, d)[order.ravel()])
+    function = order.ravel()[position]
+    vectors = np.eye(d)[j] if directions is None else directions.reshape(-1, d, d)[function, j]
+    unknown, k = np.nonzero(vectors)
+    return sparse.csr_array((vectors[unknown, k], (d * function[unknown] + k, unknown)), (basis.size * d, len(j)))
+
+
+def whole_number(value: object, name: str, least: int) -> int:
+    """Check a count or a degree."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)

@@ -1,0 +1,102 @@
+"""A space tabulated at points: the matrix E of u = E a."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_grr.arrays import Array
+from dolfinx_grr.spaces.basis import Matrix
+
+
+class Table(Protocol):
+    """Row d * i + k of E is component k at point i."""
+
+    def apply(self, a: Array) -> Array:
+        """E a, shape (n, d)."""
+
+    def adjoint(self, forces: Array) -> Array:
+        """Eᵀ f for forces of shape (n, d)."""
+
+    def pull(self, stiffness: Matrix, isotropic: bool = False) -> Matrix:
+        """Eᵀ K E for a sparse K. With `isotropic`: the mean of its d diagonal blocks, on the scalar basis."""
+
+    @property
+    def matrix(self) -> Matrix:
+        """E itself."""
+
+
+def restrict(embedding: Matrix, matrix: Matrix) -> Matrix:
+    """Pᵀ A P for a symmetric A; sparse only if both are."""
+    return embedding.T @ (embedding.T @ matrix).T
+
+
+def per_component(scalar: Matrix, dim: int) -> Matrix:
+    """The matrix that applies a scalar one to each component of a vector field."""
+    if sparse.issparse(scalar):
+        return sparse.kron(scalar, sparse.eye_array(dim, format="csr"), format="csr")
+    return np.kron(scalar, np.eye(dim))
+
+
+@dataclass(frozen=True, eq=False)
+class TensorTable:
+    """E = (S ⊗ I) P, kept in its factors: S tabulates the scalar basis and P embeds the space in its tensors."""
+
+    scalar: Matrix
+    embedding: Matrix
+    dim: int
+
+    @cached_property
+    def _transposes(self) -> tuple[Matrix, Matrix]:
+        return self.scalar.T, self.embedding.T
+
+    def apply(self, a: Array) -> Array:
+        return self.scalar @ (self.embedding @ a).reshape(-1, self.dim)
+
+    def adjoint(self, forces: Array) -> Array:
+        scalar, embedding = self._transposes
+        return embedding @ (scalar @ forces).ravel()
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        if sparse.issparse(self.scalar):
+            return per_component(self.scalar, self.dim) @ self.embedding
+        rows = [self.scalar @ self.embedding[k :: self.dim] for k in range(self.dim)]
+        return np.stack(rows, axis=1).reshape(-1, self.embedding.shape[1])
+
+    def pull(self, stiffness: Matrix, isotropic: bool = False) -> Matrix:
+        d = self.dim
+        if isotropic:
+            mean = sum(stiffness[k::d, k::d] for k in range(d)) / d
+            return self.scalar.T.tocsr() @ (mean @ self.scalar)
+        if sparse.issparse(self.scalar):
+            return self.matrix.T.tocsr() @ (stiffness @ self.matrix)
+        # Dense products are dear, and a barrier is awake at few points.
+        awake = np.flatnonzero(np.diff(stiffness.indptr).reshape(-1, d).any(axis=1))
+        scalar, size = self.scalar[awake], self.scalar.shape[1]
+        full = np.empty((size, d, size, d))
+        for i in range(d):
+            for j in range(i + 1):
+                full[:, i, :, j] = scalar.T @ (stiffness[d * awake + i][:, d * awake + j] @ scalar)
+                full[:, j, :, i] = full[:, i, :, j].T
+        return restrict(self.embedding, full.reshape(size * d, -1))
+
+
+@dataclass(frozen=True, eq=False)
+class DenseTable:
+    """E written out, for spaces of few functions."""
+
+    matrix: Array
+    dim: int
+
+    def apply(self, a: Array) -> Array:
+        return (self.matrix @ a).reshape(-1, self.dim)
+
+    def adjoint(self, forces: Array) -> Array:
+        return forces.ravel() @ self.matrix
+
+    def pull(self, stiffness: Matrix, isotropic: bool = False) -> Matrix:
+        assert not isotropic, "a dense space has no scalar basis of its own"
+        return self.matrix.T @ (stiffness @ self.matrix)
