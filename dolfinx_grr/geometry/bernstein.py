@@ -16,9 +16,20 @@ _DEPTH = {2: 12, 3: 7}
 _BATCH = 1 << 15
 
 
-def binomials(degree: int) -> Array:
+def _binomials(degree: int) -> Array:
     """A row of Pascal's triangle."""
     return np.array([math.comb(degree, k) for k in range(degree + 1)], dtype=float)
+
+
+def basis(degree: int, t: Array) -> Array:
+    """The Bernstein polynomials at `t`, along a new last axis."""
+    t, k = t[..., None], np.arange(degree + 1)
+    return _binomials(degree) * t**k * (1 - t) ** (degree - k)
+
+
+def lebesgue(degree: int) -> float:
+    """How far a polynomial can exceed its values at the Chebyshev points, of either kind, as a factor."""
+    return 1 + 2 / math.pi * math.log(degree + 1)
 
 
 def lobatto(degree: int) -> Array:
@@ -29,15 +40,14 @@ def lobatto(degree: int) -> Array:
 @functools.cache
 def from_values(degree: int) -> Array:
     """The matrix that takes values at `lobatto(degree)` to coefficients. Its norm is about 2 ** degree."""
-    t, k = lobatto(degree)[:, None], np.arange(degree + 1)
-    return np.linalg.inv(binomials(degree) * t**k * (1 - t) ** (degree - k))
+    return np.linalg.inv(basis(degree, lobatto(degree)))
 
 
 @functools.cache
 def _left_half(degree: int) -> Array:
     matrix = np.zeros((degree + 1, degree + 1))
     for k in range(degree + 1):
-        matrix[k, : k + 1] = binomials(k) / 2.0**k
+        matrix[k, : k + 1] = _binomials(k) / 2.0**k
     return matrix
 
 

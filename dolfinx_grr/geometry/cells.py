@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_grr.arrays import Array, blocks
 from dolfinx_grr.geometry import bernstein
 from dolfinx_grr.geometry.element import Element
-from dolfinx_grr.geometry.vectors import Vectors, components, cross, determinant, dot, ratio
+from dolfinx_grr.geometry.vectors import adjugate, components, determinant, dot, ratio
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh
@@ -203,7 +203,7 @@ def _simplex(edges: Array) -> tuple[Array, Array, Array]:
         a, b, c = np.sqrt(squares[0]), np.sqrt(squares[1]), np.sqrt(dot(third, third))
         quality = ratio(4 * det * det, (a + b + c) * a * b * c)
     else:
-        faces = _adjugate(edges)
+        faces = adjugate(edges)
         det = dot(edges[0], faces[0])
         fourth = [u + v + w for u, v, w in zip(*faces, strict=True)]
         surface = sum(np.sqrt(dot(face, face)) for face in (*faces, fourth))
@@ -214,18 +214,11 @@ def _simplex(edges: Array) -> tuple[Array, Array, Array]:
     return signs, np.minimum(quality, 1, out=quality), det
 
 
-def _adjugate(columns: Array) -> list[Vectors]:
-    """The rows of det(J) J⁻¹."""
-    if len(columns) == 2:
-        return [(columns[1][1], -columns[1][0]), (-columns[0][1], columns[0][0])]
-    return [cross(columns[1], columns[2]), cross(columns[2], columns[0]), cross(columns[0], columns[1])]
-
-
 def _distortion(before: Array, after: Array, det: Array) -> Array:
     """The distortion of F = `after` `before`⁻¹, where `det` is the determinant of `after`."""
-    dim, adjugate = len(before), _adjugate(before)
-    det_before = dot(before[0], adjugate[0])
-    entries = [dot(after[:, i], column) for i in range(dim) for column in zip(*adjugate, strict=True)]
+    dim, rows = len(before), adjugate(before)
+    det_before = dot(before[0], rows[0])
+    entries = [dot(after[:, i], column) for i in range(dim) for column in zip(*rows, strict=True)]
     inverse = ratio(np.ones(()), det_before * det_before)
     with np.errstate(divide="ignore", over="ignore"):
         return 1 / _mean_ratio(np.maximum(det * det_before * inverse, 0), dot(entries, entries) * inverse, dim) ** 2

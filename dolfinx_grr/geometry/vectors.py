@@ -34,6 +34,26 @@ def determinant(columns: Array | Sequence[Vectors]) -> Array:
     return dot(columns[0], cross(columns[1], columns[2]))
 
 
+def adjugate(columns: Array) -> list[Vectors]:
+    """The rows of det(J) J⁻¹, from the columns of J."""
+    if len(columns) == 2:
+        return [(columns[1][1], -columns[1][0]), (-columns[0][1], columns[0][0])]
+    return [cross(columns[1], columns[2]), cross(columns[2], columns[0]), cross(columns[0], columns[1])]
+
+
+def largest_stretch(columns: Array) -> Array:
+    """Spectral norms of matrices (d, d, ...), in closed form. Where singular values coincide, good to about 1e-8."""
+    if len(columns) == 2:
+        (a, c), (b, d) = columns
+        return (np.hypot(a + d, b - c) + np.hypot(a - d, b + c)) / 2
+    gram = np.array([[dot(u, v) for v in columns] for u in columns])
+    mean = np.trace(gram) / 3
+    gram[range(3), range(3)] -= mean
+    spread = np.sqrt((gram * gram).sum(axis=(0, 1)) / 6)
+    angle = np.arccos(ratio(determinant(gram), 2 * spread**3).clip(-1, 1)) / 3
+    return np.sqrt(mean + 2 * spread * np.cos(angle))
+
+
 def ratio(top: Array, bottom: Array) -> Array:
     """`top / bottom` where `bottom` is positive, and 0 elsewhere."""
     return top / np.where(bottom > 0, bottom, np.inf)
