@@ -1,0 +1,121 @@
+"""The formats of scanners and modellers: STL, PLY, OBJ and PCD."""
+
+import io
+import re
+from pathlib import Path
+
+import numpy as np
+
+from dolfinx_grr.arrays import Array
+from dolfinx_grr.io.elements import Element
+from dolfinx_grr.io.parsing import decode
+from dolfinx_grr.io.raw_mesh import Block, RawMesh, in_space
+
+
+def read_stl(path: Path) -> RawMesh:
+    from trimesh.exchange import stl
+
+    data = path.read_bytes()
+    count = int.from_bytes(data[80:84], "little")
+    size = 84 + 50 * count
+    if len(data) >= size and count > 0:
+        loaded = stl.load_stl_binary(io.BytesIO(data[:size]))
+    else:
+        try:
+            text = decode(data).lower()
+        except ValueError:
+            raise ValueError(f"it is cut off: its {count} triangles need {size} bytes, not {len(data)}") from None
+        if "endsolid" not in text[text.rfind("facet") :]:
+            raise ValueError("it is cut off, or is not an STL file: it does not end with 'endsolid'")
+        loaded = stl.load_stl_ascii(io.BytesIO(text.encode()))
+    solids = list(loaded["geometry"].values()) if "geometry" in loaded else [loaded]
+    points = np.concatenate([np.empty((0, 3)), *(solid["vertices"] for solid in solids)])
+    return RawMesh(points, [Block(Element("triangle"), np.arange(len(points)).reshape(-1, 3))])
+
+
+def read_ply(path: Path) -> RawMesh:
+    from trimesh.exchange import ply
+
+    data = path.read_bytes()
+    if not re.match(rb"ply\s+(comment.*\s+)*format binary", data):
+        data = re.sub(r"\n\s*\n", "\n", decode(data)).lstrip().encode()
+    head, end, body = data.partition(b"end_header")
+    if not head.startswith(b"ply") or not end:
+        raise ValueError("it is cut off, or is not a PLY file: it has no header from 'ply' to 'end_header'")
+    if b"format ascii" in head:
+        announced, rows = sum(map(int, re.findall(rb"(?m)^element \S+ (\d+)", head))), body.rstrip().count(b"\n")
+        if rows < announced:
+            raise ValueError(f"it is cut off: it announces {announced} rows, and {rows} follow")
+    try:
+        loaded = ply.load_ply(io.BytesIO(data), fix_texture=False, skip_materials=True)
+    except ValueError:
+        if b"format ascii" in head:
+            raise
+        from dolfinx_grr.io.vtu import read_surface  # trimesh reads binary faces only if all have one size.
+
+        return read_surface(path)
+    if "vertices" not in loaded:
+        raise ValueError("it has no points")
+    elements = loaded["metadata"]["_ply_raw"]
+    blocks = []
+    if loaded.get("faces") is not None and len(loaded["faces"]):
+        blocks = polygon_blocks(list(loaded["faces"]) if np.ndim(loaded["faces"]) == 1 else loaded["faces"])
+    elif elements.get("edge", {}).get("length"):
+        ends = [np.ravel(elements["edge"]["data"][end]) for end in ("vertex1", "vertex2")]
+        blocks = [Block(Element("interval"), np.column_stack(ends).astype(np.int64))]
+    return RawMesh(in_space(np.asarray(loaded["vertices"])), blocks)
+
+
+def read_obj(path: Path) -> RawMesh:
+    """Read vertices, faces and polylines. trimesh would drop the polylines, and points that no face uses."""
+    points: list[list[float]] = []
+    faces, segments = [], list[tuple[int, int]]()
+    for number, line in enumerate(decode(path.read_bytes()).replace("\\\n", " ").split("\n"), 1):
+        key, *fields = line.partition("#")[0].split() or [""]
+        try:
+            if key == "v":
+                x, y, z = fields[:3]
+                points.append([float(x), float(y), float(z)])
+            elif key in ("f", "l"):
+                nodes = [int(field.partition("/")[0]) for field in fields]
+                nodes = [node + len(points) if node < 0 else node - 1 for node in nodes]
+                if len(nodes) < (3 if key == "f" else 2):
+                    raise ValueError
+                if key == "f":
+                    faces.append(nodes)
+                else:
+                    segments += zip(nodes, nodes[1:], strict=False)
+        except ValueError:
+            raise ValueError(f"line {number} ({line.strip()[:60]!r}) is damaged or cut off") from None
+    lines = Block(Element("interval"), np.array(segments, np.int64).reshape(-1, 2))
+    return RawMesh(np.array(points).reshape(-1, 3), [*polygon_blocks(faces), lines])
+
+
+def read_pcd(path: Path) -> RawMesh:
+    from pypcd4 import PointCloud
+
+    try:
+        cloud = PointCloud.from_path(path)
+    except OSError:
+        raise
+    except Exception as error:
+        raise ValueError(f"it is cut off, or is not a PCD file ({str(error).splitlines()[0]})") from None
+    if not {"x", "y"} <= set(cloud.fields):
+        raise ValueError(f"it has no fields x and y, only {', '.join(cloud.fields)}")
+    points = in_space(np.column_stack([cloud.pc_data[axis] for axis in "xyz" if axis in cloud.fields]))
+    if len(points) != cloud.metadata.points:
+        raise ValueError(f"it is cut off or damaged: it announces {cloud.metadata.points} points, not {len(points)}")
+    if cloud.metadata.height > 1:  # A depth image, in which NaN marks a pixel that saw nothing.
+        points = points[~np.isnan(points).any(axis=1)]
+    return RawMesh(points, [])
+
+
+def polygon_blocks(faces: list[list[int]] | Array) -> list[Block]:
+    """Polygons as fans of triangles."""
+    by_size: dict[int, list[list[int]]] = {}
+    if isinstance(faces, list):
+        for face in faces:
+            by_size.setdefault(len(face), []).append(face)
+    groups = [np.array(group, np.int64) for group in by_size.values()] if isinstance(faces, list) else [faces]
+    fans = [group[:, [0, i, i + 1]] for group in groups for i in range(1, group.shape[1] - 1)]
+    return [Block(Element("triangle"), np.concatenate(fans).astype(np.int64))] if fans else []
