@@ -1,0 +1,38 @@
+# Every target works on a fresh clone: the first one to run creates .venv and fills it.
+
+VENV ?= .venv
+BIN := $(VENV)/bin
+READY := $(VENV)/.ready
+export PATH := $(abspath $(BIN)):$(PATH)
+export OMP_NUM_THREADS := 1
+
+.PHONY: demo test lint bench bench-quick clean
+
+demo: $(READY)
+	$(BIN)/python demos/demo_morph.py
+
+test: lint
+	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/mpirun -n 2 $(BIN)/python -m pytest -q -p no:cacheprovider
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.bench
+	$(BIN)/python benchmarks/bench_peers.py
+
+bench-quick: $(VENV)/.bench
+	$(BIN)/python benchmarks/bench_peers.py --quick
+
+clean:
+	rm -rf $(VENV) output
+
+$(READY): pyproject.toml
+	sh .ci/setup $(VENV)
+	touch $@
+
+$(VENV)/.bench: $(READY)
+	$(BIN)/python -m pip install --quiet --editable ".[bench]"
+	touch $@
