@@ -1,0 +1,258 @@
+"""Coherent point drift (Myronenko and Song 2010), as in the appendix of Taddei (2022).
+
+The moved source points are the centres of a Gaussian mixture that expectation-maximization fits to the target. Small
+clouds follow that algorithm to the letter. In large ones, points much closer together than the mixture's σ cannot be
+told apart, so each grid cell of about that width acts as one heavy point, and the grid is refined as σ falls.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dolfinx_grr.arrays import Array, as_points, blocks, lengths
+from dolfinx_grr.errors import InputError
+from dolfinx_grr.matching.thinning import cells, grid, intrinsic, lottery, thin
+
+# Entries in one block of a table of pairs: it stays in cache. Problems of one block are solved exactly.
+_BLOCK = 2**17
+# Heavy points on the coarsest grid: a pair of such clouds is about one block.
+_COARSEST = 250
+# A grid serves while its cells are narrower than this many σ: a Gaussian still spans several of them.
+_WIDEST = 2.0
+# On such a grid, or among points further apart still, this many centres hold nearly all of a Gaussian's weight.
+_NEIGHBOURS = 20
+# Pivots are sought among this many points. A kernel that needs more is far past any affordable rank.
+_PIVOT_CANDIDATES = 2000
+# The kernel is approximated to this accuracy, which keeps its factor well clear of rounding.
+_KERNEL_ERROR = 1e-10
+# σ² in units of β² stays above this, where the target is met exactly.
+_LEAST_VARIANCE = 1e-14
+
+
+@dataclass(frozen=True, eq=False)
+class Drift:
+    """The result of coherent point drift. Calling it gives the displacement v(x), shape (m, d), at any points.
+
+    Attributes:
+        points: The moved source points x + v(x), shape (n, d).
+        variance: The mixture's final σ², in the caller's units.
+        iterations: Steps of expectation-maximization taken.
+    """
+
+    points: Array
+    variance: float
+    iterations: int
+    _centres: Array = field(repr=False)
+    _weights: Array = field(repr=False)
+    _beta: float = field(repr=False)
+
+    def __call__(self, x: ArrayLike) -> Array:
+        return _field(as_points(x, "the points", self.points.shape[1]), self._centres, self._weights, self._beta)
+
+
+def coherent_point_drift(
+    source: ArrayLike,
+    target: ArrayLike,
+    *,
+    beta: float = 1.0,
+    lam: float = 1.0,
+    w: float = 0.0,
+    rank: int = 200,
+    tolerance: float = 1e-4,
+    max_iterations: int = 300,
+    resolution: int = 30_000,
+) -> Drift:
+    """Move `source` (n, d) smoothly onto `target` (q, d), assuming nothing about their order.
+
+    If lengths are multiplied by s, then `beta * s` and `lam / s**2` give the same result.
+
+    Args:
+        source: The points to move.
+        target: The points to reach.
+        beta: Width of the Gaussian kernel, a length.
+        lam: Weight of the displacement's norm, an inverse squared length.
+        w: Share of outliers expected in the target, in [0, 1). Their density is 1 / (q β^d).
+        rank: The most columns in the pivoted Cholesky factor of the kernel.
+        tolerance: Stop when the kernel weights change by less than `tolerance * beta`, or every target point is within
+            a tenth of that of a source point: the paper's two tests. Weights grow as 1/σ² and may never settle that
+            far, so also stop when the points and σ move by less than `tolerance` times σ.
+        max_iterations: Stop after this many steps at the latest.
+        resolution: Clouds of more points are merged into about this many, which bounds memory and the cost of a step.
+    """
+    x, y = as_points(source, "the source"), as_points(target, "the target")
+    if len(x) == 0 or len(y) == 0 or x.shape[1] != y.shape[1]:
+        raise InputError(f"source and target must have points, of one dimension, not shapes {x.shape} and {y.shape}")
+    sizes = {"beta": beta, "lam": lam, "rank": rank, "max_iterations": max_iterations, "resolution": resolution}
+    for name, value in sizes.items():
+        if not 0 < value < np.inf:
+            raise InputError(f"{name} must be positive and finite, not {value}")
+    if not 0 <= w < 1:
+        raise InputError(f"the outlier weight w must be in [0, 1), not {w}")
+
+    origin, dim = x.mean(axis=0), x.shape[1]
+    xs, ys = (x - origin) / beta, (y - origin) / beta
+    pivots, inverse = _factor(xs, rank)
+    variance = max((xs.var(axis=0).sum() + np.mean(lengths(ys) ** 2)) / dim, _LEAST_VARIANCE)
+    coefficients, iterations = np.zeros((len(pivots), dim)), 0
+    for width, (centres, masses), (data, counts) in _levels(xs, ys, resolution):
+        if variance < (width / _WIDEST) ** 2:
+            continue
+        basis = _kernel(centres, xs[pivots]) @ inverse
+        moved, weights, settled = centres + basis @ coefficients, np.inf, False
+        mixture = _Mixture(masses, data, counts, truncated=len(centres) * len(data) > 2 * _BLOCK)
+        while iterations < max_iterations and not settled and variance >= (width / _WIDEST) ** 2:
+            iterations += 1
+            p1, pt1, py, gap = mixture.expect(moved, variance, _uniform(w, len(x), len(y), variance, dim))
+            if gap < tolerance / 10 and width == 0:
+                break
+            if p1.sum() == 0:
+                raise InputError("every target point counts as an outlier: lower w")
+            scaled = basis * np.sqrt(p1)[:, None]
+            stiffness = max(lam * beta**2 * variance, 1e-15 * p1.sum())
+            system = scaled.T @ scaled + stiffness * np.eye(len(pivots))
+            coefficients = np.linalg.solve(system, basis.T @ (py - p1[:, None] * centres))
+            before = moved, np.sqrt(variance), weights
+            moved = centres + basis @ coefficients
+            squares = pt1 @ lengths(data) ** 2 - 2 * np.vdot(py, moved) + p1 @ lengths(moved) ** 2
+            variance = max(squares / (dim * p1.sum()), _LEAST_VARIANCE)
+            weights = (py - p1[:, None] * moved) / stiffness
+            step = max(np.sqrt(np.mean((moved - before[0]) ** 2)), abs(np.sqrt(variance) - before[1]))
+            settled = bool(np.linalg.norm(weights - before[2]) < tolerance or step < tolerance * before[1])
+        if variance >= (width / _WIDEST) ** 2:
+            break
+    weights = beta * inverse @ coefficients
+    points = x + _field(x, x[pivots], weights, beta)
+    return Drift(points, float(variance * beta**2), iterations, x[pivots], weights, beta)
+
+
+def posterior(moved: Array, target: Array, variance: float, w: float = 0.0) -> tuple[Array, Array, Array]:
+    """The E-step: P1 (n,), Pᵀ1 (q,) and PY (n, d), where P[i, j] is the chance that target j came from `moved` i.
+
+    Exact, in flat memory and time n q. The outliers' density is the paper's 1 / q, in the caller's units.
+    """
+    origin = moved.mean(axis=0)
+    mixture = _Mixture(np.ones(len(moved)), target - origin, np.ones(len(target)), truncated=False)
+    uniform = _uniform(w, len(moved), len(target), variance, moved.shape[1])
+    p1, pt1, py, _ = mixture.expect(moved - origin, variance, uniform)
+    return p1, pt1, py + p1[:, None] * origin
+
+
+def _uniform(w: float, sources: int, targets: int, variance: float, dim: int) -> float:
+    """The outliers' term c in the denominator of the posterior."""
+    return w / (1 - w) * sources / targets * (2 * np.pi * variance) ** (dim / 2)
+
+
+class _Mixture:
+    """E-steps between centres of given masses and data of given counts. Keeps neighbours from step to step."""
+
+    def __init__(self, masses: Array, data: Array, counts: Array, truncated: bool) -> None:
+        self.masses, self.data, self.counts = masses, data, counts
+        self.truncated = truncated and len(masses) > _NEIGHBOURS
+        self.moments = np.column_stack([data, np.ones(len(data))])
+        self.searched: Array | None = None
+
+    def expect(self, moved: Array, variance: float, uniform: float) -> tuple[Array, Array, Array, float]:
+        """P1, Pᵀ1, PY, and the largest distance from a datum to the centres."""
+        sums, pt1, gap = np.zeros((len(moved), moved.shape[1] + 1)), np.empty(len(self.data)), 0.0
+        for rows, table in self._squared_distances(moved, variance):
+            # Measured from the nearest centre, so that a far datum does not underflow to 0 / 0.
+            nearest = table.min(axis=0)
+            table -= nearest
+            table *= -0.5 / variance
+            np.exp(np.maximum(table, -60, out=table), out=table)
+            total = np.einsum("kq,kq->q", table, self.masses[self.near]) if self.truncated else self.masses @ table
+            share = self.counts[rows] / (total + uniform * np.exp(np.minimum(nearest / (2 * variance), 600)))
+            pt1[rows] = share * total
+            moments = share[:, None] * self.moments[rows]
+            if self.truncated:
+                self.pattern.data = table.T.ravel()
+                sums += self.pattern @ moments
+            else:
+                sums += table @ moments
+            gap = max(gap, nearest.max())
+        sums *= self.masses[:, None]
+        return sums[:, -1], pt1, sums[:, :-1], np.sqrt(gap)
+
+    def _squared_distances(self, moved: Array, variance: float) -> Iterator[tuple[slice, Array]]:
+        """Tables with a column for each datum, and a row for each centre or for each of the datum's neighbours."""
+        from scipy.sparse import csc_array
+        from scipy.spatial import KDTree
+        from scipy.spatial.distance import cdist
+
+        if not self.truncated:
+            for rows in blocks(len(self.data), max(_BLOCK // len(moved), 1)):
+                yield rows, cdist(moved, self.data[rows], "sqeuclidean")
+            return
+        # Neighbours reach out to several σ, so a move of less than one σ changes only those of little weight.
+        if self.searched is None or np.quantile(lengths(moved - self.searched), 0.99) > np.sqrt(variance):
+            near = KDTree(moved, balanced_tree=False).query(self.data, _NEIGHBOURS)[1]
+            starts = np.arange(len(near) + 1) * _NEIGHBOURS
+            self.pattern = csc_array((np.ones(near.size), near.ravel(), starts), shape=(len(moved), len(near)))
+            self.searched, self.near = moved, near.T.copy()
+        table = np.zeros(self.near.shape)
+        for centre, datum in zip(moved.T.copy(), self.data.T.copy(), strict=True):
+            offset = centre[self.near]
+            offset -= datum
+            table += np.square(offset, out=offset)
+        yield slice(None), table
+
+
+def _levels(x: Array, y: Array, resolution: int) -> Iterator[tuple[float, tuple[Array, Array], tuple[Array, Array]]]:
+    """The cell width and both clouds as (points, masses), from coarse to fine. The last level has width 0."""
+    clouds = [(points, np.ones(len(points))) for points in (x, y)]
+    if len(x) * len(y) > _BLOCK:
+        for i, (points, masses) in enumerate(clouds):
+            if len(points) > 1.5 * resolution:
+                clouds[i] = _merge(points, masses, grid(intrinsic(points), resolution)[1])
+        radii = [np.sqrt(points.var(axis=0).sum()) for points, _ in clouds]
+        frames = [intrinsic(points) * radius for (points, _), radius in zip(clouds, radii, strict=True)]
+        width = max(grid(intrinsic(p), _COARSEST)[0] * radius for (p, _), radius in zip(clouds, radii, strict=True))
+        while width > 1e-5 * max(radii):
+            merged = [_merge(*cloud, cells(frame, width)) for cloud, frame in zip(clouds, frames, strict=True)]
+            if all(len(few[0]) > 0.7 * len(many[0]) for few, many in zip(merged, clouds, strict=True)):
+                break
+            yield width, merged[0], merged[1]
+            width /= np.sqrt(2)
+    yield 0.0, clouds[0], clouds[1]
+
+
+def _merge(points: Array, masses: Array, labels: Array) -> tuple[Array, Array]:
+    """The centre of mass and the mass of each group of points."""
+    total = np.bincount(labels, masses)
+    return np.column_stack([np.bincount(labels, masses * column) / total for column in points.T]), total
+
+
+def _kernel(x: Array, centres: Array) -> Array:
+    from scipy.spatial.distance import cdist
+
+    table = cdist(x, centres, "sqeuclidean")
+    table *= -0.5
+    return np.exp(table, out=table)
+
+
+def _field(x: Array, centres: Array, weights: Array, beta: float) -> Array:
+    values = np.empty_like(x)
+    for rows in blocks(len(x), max(_BLOCK // len(centres), 1)):
+        values[rows] = _kernel((x[rows] - centres[0]) / beta, (centres - centres[0]) / beta) @ weights
+    return values
+
+
+def _factor(x: Array, rank: int) -> tuple[Array, Array]:
+    """Pivots p and a matrix T for which `_kernel(·, x[p]) @ T` is orthonormal in the kernel's own norm."""
+    from scipy.linalg import solve_triangular
+
+    candidates = thin(x, max(_PIVOT_CANDIDATES, 2 * rank))
+    points = x[candidates]
+    # Symmetric clouds have equally good pivots; rounding must not be what chooses between them.
+    preference = 1 + 0.1 * lottery(intrinsic(points))
+    factor, residual = np.empty((min(rank, len(points)), len(points))), np.ones(len(points))
+    pivots: list[int] = []
+    while len(pivots) < len(factor) and residual.max() > _KERNEL_ERROR:
+        done, pivot = len(pivots), int(np.argmax(residual * preference))
+        column = _kernel(points[[pivot]], points)[0] - factor[:done, pivot] @ factor[:done]
+        factor[done] = column / np.sqrt(residual[pivot])
+        residual -= factor[done] ** 2
+        pivots.append(pivot)
+    return candidates[pivots], solve_triangular(factor[: len(pivots), pivots], np.eye(len(pivots)))

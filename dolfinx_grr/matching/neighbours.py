@@ -1,0 +1,63 @@
+"""The nearest neighbours of each point of a cloud, and what their spread says."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dolfinx_grr.arrays import Array
+
+# Distances are stretched this little, and differently along each axis, to order equidistant points of a lattice.
+_TIE_BREAK = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbours:
+    """For each of n points its k nearest, itself first: `index` and `distance`, both (n, k), from `tree`."""
+
+    points: Array
+    tree: Any
+    index: Array
+    distance: Array
+
+    @classmethod
+    def of(cls, points: Array, count: int) -> "Neighbours":
+        """Find `count` neighbours of each of the distinct points (n, d), or all if there are fewer."""
+        from scipy.spatial import KDTree
+
+        centred = points - points.mean(axis=0)
+        # A smooth warp, far above rounding and far below any spacing, decides between equidistant neighbours.
+        phase = centred / np.sqrt(centred.var(axis=0).sum()) @ np.sqrt([2.0, 3.0, 5.0])[: points.shape[1]]
+        warped = centred * (1 + _TIE_BREAK * np.sin(phase + 1))[:, None]
+        distance, index = KDTree(warped, balanced_tree=False).query(warped, range(1, min(count, len(points)) + 1))
+        return cls(points, KDTree(points, balanced_tree=False), index, distance)
+
+    @property
+    def radius(self) -> Array:
+        """The distance (n,) to the furthest neighbour."""
+        return self.distance[:, -1]
+
+    def axes(self, rows: Array | slice = slice(None)) -> tuple[Array, Array]:
+        """Variances (n, d), ascending, and principal axes (n, d, d), as columns, of the chosen neighbourhoods."""
+        offsets = self.points[self.index[rows]]
+        offsets -= offsets.mean(axis=1, keepdims=True)
+        return np.linalg.eigh(offsets.mT @ offsets / offsets.shape[1])
+
+
+def strays(points: Array) -> Array:
+    """Which of the distinct points (n, d) clearly lie off the boundary that the others sample, as bool (n,).
+
+    They are isolated, and their neighbours surround them instead of forming a curve or a sheet. Sparse sampling shows
+    only the first sign, and a corner only the second.
+    """
+    dim = points.shape[1]
+    found = np.zeros(len(points), dtype=bool)
+    if len(points) < 20 * dim:
+        return found
+    near = Neighbours.of(points, 3 * dim)
+    reach = near.distance[:, dim:].mean(axis=1)
+    rows = np.flatnonzero(reach > max(2.01 * np.median(reach), 1.001 * np.quantile(reach, 0.88)))
+    spread = near.axes(rows)[0]
+    lonely = reach[rows] > 2.01 * np.median(reach[near.index[rows, 1:]], axis=1)
+    found[rows] = lonely | (spread[:, 0] > 0.03 * spread[:, -1])
+    return found
