@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_grr.arrays import Array, lengths
-from dolfinx_grr.matching.curve_spline import angle
+from dolfinx_grr.matching.tracing.spline import angle
 
 # A smaller turn is never called a corner.
 _LEAST_CORNER = np.radians(20)
@@ -56,15 +56,17 @@ def find_corners(ordered_points: Array, closed: bool) -> Array:
         corner &= ~rounded
 
 
-def straight_steps(points: Array, closed: bool) -> Array:
-    """Which steps, from each point to the next, lie on a straight side: bool (n,)."""
+def straight_steps(points: Array, closed: bool, sharp: Array) -> Array:
+    """Which steps, from each point to the next, lie on a straight side: bool (n,). `sharp` (n,) marks corners."""
     turn, step = turns(points, closed)
     flat = np.abs(turn) < _STRAIGHT
     if not closed:
         flat[[0, -1]] = False
     inner = flat & np.roll(flat, -1)
     # A side drawn as one long step leaves its arcs along their tangents, which a gap in a scan does not.
-    long = step > 3 * np.maximum(np.roll(step, 1), np.roll(step, -1))
-    leaves = np.abs(turn) < 0.6 * np.abs(np.roll(turn, 1))
-    arrives = np.roll(np.abs(turn) < 0.6 * np.abs(np.roll(turn, -1)), -1)
-    return inner | np.roll(inner, 1) | np.roll(inner, -1) | long & leaves & arrives
+    following = np.roll(sharp, -1)
+    leaves = (step > 3 * np.roll(step, 1)) & (np.abs(turn) < 0.6 * np.abs(np.roll(turn, 1)))
+    arrives = (step > 3 * np.roll(step, -1)) & np.roll(np.abs(turn) < 0.6 * np.abs(np.roll(turn, -1)), -1)
+    # Nothing holds a spline down on a long last step into a corner.
+    loose = sharp & (step > 6 * np.roll(step, -1)) | following & (step > 6 * np.roll(step, 1))
+    return inner | np.roll(inner, 1) | np.roll(inner, -1) | (leaves | sharp) & (arrives | following) | loose

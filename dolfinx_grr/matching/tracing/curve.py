@@ -4,13 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 
 from dolfinx_grr.arrays import Array, lengths, unit
 from dolfinx_grr.errors import InputError
-from dolfinx_grr.matching.curve_corners import find_corners, straight_steps
-from dolfinx_grr.matching.curve_spline import best_spline, cross, unrolled
-
-__all__ = ["Curve", "find_corners", "smooth_curve"]
+from dolfinx_grr.matching.tracing.corners import find_corners, straight_steps
+from dolfinx_grr.matching.tracing.spline import best_spline, cross, unrolled
 
 # How far the polyline may stray from the curve, as a part of the curve's diameter.
 CHORD_ERROR = 1.5e-6
@@ -55,7 +54,8 @@ def interpolate(points: Array, closed: bool, corners: Array, gaps: Array) -> Cur
     """The curve through distinct points. `gaps` (n,) marks the steps, from a point to the next, to call bridged."""
     origin = points.mean(axis=0)
     local, count = points - origin, len(points)
-    sharp, straight = np.isin(np.arange(count), corners), straight_steps(local, closed)
+    sharp = np.isin(np.arange(count), corners)
+    straight = straight_steps(local, closed, sharp)
     ends = np.vstack([local, local[:1]]) if closed else local
     chords = lengths(np.diff(ends, axis=0))
     tolerance = CHORD_ERROR * 2 * lengths(local).max()
@@ -82,6 +82,8 @@ def interpolate(points: Array, closed: bool, corners: Array, gaps: Array) -> Cur
         dense, counts = np.vstack([dense, local[-1]]), np.append(counts, 1)
         sharp[[0, -1]] = False
     vertices, bridged = np.cumsum(counts) - counts, np.repeat(gaps, counts)
+    if sharp.any():
+        _uncross(dense, ends, counts, closed)
     dense = dense + origin
     dense[vertices], bridged[vertices] = points, False
     return oriented(Curve(dense, closed, vertices[sharp], bridged))
@@ -94,6 +96,29 @@ def oriented(curve: Curve) -> Curve:
         return curve
     back = -np.arange(len(local)) % len(local)
     return Curve(curve.points[back], True, np.sort(back[curve.corners]), curve.bridged[back])
+
+
+def _uncross(dense: Array, ends: Array, counts: Array, closed: bool) -> None:
+    """In place, flatten onto their chords the steps on which the two sides of a thin edge cross."""
+    step, fraction = subdivide(np.arange(len(counts)), counts)
+    flat = np.zeros(len(counts), dtype=bool)
+    while not flat[crossing := step[crossing_edges(dense, closed)]].all():
+        flat[crossing] = True
+        moved = np.flatnonzero(flat[step])
+        dense[moved] = ends[step[moved]] + fraction[moved, None] * (ends[step[moved] + 1] - ends[step[moved]])
+
+
+def crossing_edges(line: Array, closed: bool) -> Array:
+    """Indices of the edges of a polyline that cross another."""
+    edges = np.diff(np.vstack([line, line[:closed]]), axis=0)
+    middles = line[: len(edges)] + edges / 2
+    a, b = KDTree(middles).query_pairs(lengths(edges).max(), output_type="ndarray").T
+    apart = (b - a > 1) & (b - a < len(line) - 1)
+    a, b = a[apart], b[apart]
+    offset, slant = middles[b] - middles[a], np.abs(cross(edges[a], edges[b])) / 2
+    hit = np.maximum(np.abs(cross(offset, edges[a])), np.abs(cross(offset, edges[b]))) < slant
+    hit &= slant > 1e-9 * lengths(edges[a]) * lengths(edges[b])
+    return np.union1d(a[hit], b[hit])
 
 
 def _tangent_to_sides(points: Array, index: Array, sharp: Array) -> tuple[Array, int]:
@@ -114,16 +139,16 @@ def _sample(chain: Array, first: int, least: Array, tolerance: float, straight: 
     steps = first + np.arange(len(least))
     chords = np.diff(chain, axis=0)
     if straight or len(chain) == 2:
-        step, fraction = _subdivide(steps, least)
+        step, fraction = subdivide(steps, least)
         return chain[step] + fraction[:, None] * chords[step], least
     spline = best_spline(chain)
     probes = spline.between(np.repeat(steps, 7), np.tile(np.arange(7) / 6, len(steps))).reshape(-1, 7, 2)
     sags = np.abs(cross(probes[:, 1:-1] - probes[:, :-2], unit(probes[:, 2:] - probes[:, :-2]))).max(axis=1)
     counts = np.maximum(np.ceil(3 * np.sqrt(sags / tolerance)).astype(int), least)
-    return spline.between(*_subdivide(steps, counts)), counts
+    return spline.between(*subdivide(steps, counts)), counts
 
 
-def _subdivide(steps: Array, counts: Array) -> tuple[Array, Array]:
+def subdivide(steps: Array, counts: Array) -> tuple[Array, Array]:
     """For each of `counts` even parts of each step: the step, and the fraction of it at which the part starts."""
     within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
     return np.repeat(steps, counts), within / np.repeat(counts, counts)

@@ -1,0 +1,149 @@
+"""A smooth curve through noisy points: a penalized cubic spline whose stiffness the data choose."""
+
+import numpy as np
+from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.spatial import KDTree
+
+from dolfinx_grr.arrays import Array, lengths
+from dolfinx_grr.matching.tracing.curve import CHORD_ERROR, LONGEST_EDGE, subdivide
+
+# Bounds on the number of knot intervals. Beyond the upper one a long gap makes the equations ill-conditioned.
+_KNOTS = 48, 800
+_ROUNDS = 6
+# A point is an outlier beyond this many standard deviations.
+OUTLIER_DISTANCE = 4.0
+# The median of |x| for a standard normal x.
+_MEDIAN_SIZE = 0.6745
+
+
+def fit_curve(guide: Array, points: Array, closed: bool, robust: bool) -> tuple[Array, float]:
+    """Smooth `points` (n, 2), starting from the rough polygon `guide`. Returns a dense polyline and the noise.
+
+    If `robust`, points far from the curve lose their weight; else `points` must be `guide`, and keep their order.
+    """
+    count = int(np.clip(len(guide) * 1.5, *_KNOTS))
+    sites = _arc_fractions(guide, closed)[: len(guide)]
+    stiffness, weights = np.ones(count), np.ones(len(guide))
+    coefficients = _solve(guide, sites, weights, stiffness, closed, [1.0 / len(guide)])[0]
+    widths = np.geomspace(0.8 / min(len(points), count), 0.05, 14)
+    grid = np.linspace(0, 1, 4 * count + 1)
+    for round_ in range(_ROUNDS):
+        line = _evaluate(coefficients, grid, closed)
+        near = None if robust else np.rint(sites * (len(grid) - 1)).astype(int)
+        place, miss = _project(line, points, closed, near)
+        arc = _arc_fractions(line, False)
+        if not closed:
+            arc = np.append(np.insert(arc, 0, -arc[1] * len(grid)), 1 + (1 - arc[-2]) * len(grid))
+            sites = np.interp(place, np.r_[-len(grid), np.arange(len(grid)), 2 * len(grid) - 1], arc)
+        else:
+            sites = np.interp(place, np.arange(len(grid)), arc)
+        weights = _weights(miss, sites, lengths(np.diff(line, axis=0)).sum()) if robust else np.ones(len(points))
+        if not closed:
+            sites = np.clip((sites - sites[weights > 0].min()) / np.ptp(sites[weights > 0]), 0, 1)
+        if round_ > 0:
+            stiffness = _stiffness(coefficients, closed)
+        coefficients, best, noise = _solve(points, sites, weights, stiffness, closed, widths)
+        widths = np.unique(np.clip(best * 1.25 ** np.arange(-2, 3), 0.8 / min(len(points), count), 0.05))
+    return _sample(coefficients, closed), noise
+
+
+def _arc_fractions(line: Array, closed: bool) -> Array:
+    arc = np.concatenate([[0], np.cumsum(lengths(np.diff(np.vstack([line, line[:closed]]), axis=0)))])
+    return arc / arc[-1]
+
+
+def _basis(sites: Array, intervals: int) -> tuple[Array, Array]:
+    """The first coefficient (n,) and the values (4, n) of the uniform cubic B-splines at sites in [0, 1]."""
+    first = np.clip((sites * intervals).astype(int), 0, intervals - 1)
+    u = sites * intervals - first
+    v = 1 - u
+    return first, np.stack([v * v * v, 4 - 3 * u * u * (1 + v), 4 - 3 * v * v * (1 + u), u * u * u]) / 6
+
+
+def _combine(coefficients: Array, first: Array, values: Array) -> Array:
+    return np.einsum("kn,knd->nd", values, coefficients.take(first + np.arange(4)[:, None], axis=0, mode="wrap"))
+
+
+def _evaluate(coefficients: Array, sites: Array, closed: bool) -> Array:
+    return _combine(coefficients, *_basis(sites, len(coefficients) - 3 * (not closed)))
+
+
+def _penalty(intervals: int, closed: bool) -> tuple[Array, Array]:
+    """Third differences, in the form of `_basis`. On a loop they vanish for a circle, so that it does not shrink."""
+    inner = 1 + 2 * np.cos(2 * np.pi / intervals * closed)
+    return np.arange(intervals), np.repeat([[-1.0], [inner], [-inner], [1.0]], intervals, axis=1)
+
+
+def _solve(
+    points: Array, sites: Array, weights: Array, stiffness: Array, closed: bool, widths: Array | list[float]
+) -> tuple[Array, float, float]:
+    """The coefficients, smoothing width and noise of greatest restricted likelihood among `widths`."""
+    intervals = len(stiffness)
+    size = intervals + 3 * (not closed)
+    # Numbering the coefficients from both ends at once makes a cyclic band matrix a plain one.
+    fold = np.minimum(2 * np.arange(size), 2 * (size - np.arange(size)) - 1)
+
+    def gram(first: Array, values: Array, scale: Array) -> Array:
+        index, (a, b) = fold[(first + np.arange(4)[:, None]) % size], np.triu_indices(4)
+        where = np.abs(index[a] - index[b]) * size + np.minimum(index[a], index[b])
+        return np.bincount(where.ravel(), (values[a] * values[b] * scale).ravel(), 7 * size).reshape(7, size)
+
+    basis, penalty, centre = _basis(sites, intervals), _penalty(intervals, closed), points.mean(axis=0)
+    data, bending, local = gram(*basis, weights), gram(*penalty, stiffness), points - centre
+    rows = fold[(basis[0] + np.arange(4)[:, None]) % size].ravel()
+    load = np.stack([np.bincount(rows, (basis[1] * weights * x).ravel(), size) for x in local.T], axis=1)
+    freedom, results = max(weights.sum() - 3, 1.0), []
+    for width in widths:
+        factor = weights.sum() / intervals * (width * intervals) ** 6
+        root = cholesky_banded(data + factor * bending, lower=True, check_finite=False)
+        coefficients = cho_solve_banded((root, True), load, check_finite=False)[fold]
+        # The sites are feet of perpendiculars, so each point has one residual and not two.
+        energy = weights @ lengths(_combine(coefficients, *basis) - local) ** 2
+        energy += factor * stiffness @ lengths(_combine(coefficients, *penalty)) ** 2 + np.finfo(float).tiny
+        score = freedom * np.log(energy) + 2 * np.log(root[0]).sum() - (size - 3) * np.log(factor)
+        results.append((score, coefficients + centre, float(width), float(np.sqrt(energy / freedom))))
+    return min(results, key=lambda result: result[0])[1:]
+
+
+def _stiffness(coefficients: Array, closed: bool) -> Array:
+    """Less stiffness where the last curve had to bend much more than elsewhere, as at a fingertip."""
+    bends = lengths(_combine(coefficients, *_penalty(len(coefficients) - 3 * (not closed), closed))) ** 2
+    bends = np.convolve(np.pad(bends, 3, "wrap" if closed else "edge"), np.ones(7) / 7, "valid")
+    return np.maximum(1 / (1 + bends / (8 * np.median(bends) + np.finfo(float).tiny)), 1e-4)
+
+
+def _project(line: Array, points: Array, closed: bool, near: Array | None) -> tuple[Array, Array]:
+    """The fractional index of each point's foot on a polyline, and its distance. The search starts at `near`."""
+    last = len(line) - 1
+    if near is None:
+        near = KDTree(line).query(points)[1]
+    else:
+        window = near[:, None] + np.arange(-6, 7)
+        window = window % last if closed else np.clip(window, 0, last)
+        near = window[np.arange(len(points)), lengths(line[window] - points[:, None]).argmin(axis=1)]
+    tangent, offset = np.gradient(line, axis=0)[near], points - line[near]
+    shift = np.einsum("nd,nd->n", offset, tangent) / np.maximum(lengths(tangent) ** 2, np.finfo(float).tiny)
+    # Past the end of a chain the foot lies on the tangent, so that the chain can grow to its last point.
+    inner = np.clip(shift, -1, 1)
+    shift = inner if closed else np.where((near == 0) | (near == last), np.clip(shift, -8, 8), inner)
+    return (near + shift) % last if closed else near + shift, lengths(offset - shift[:, None] * tangent)
+
+
+def _weights(miss: Array, sites: Array, length: float) -> Array:
+    """Zero for outliers. Where the neighbours miss the curve too, it is the curve that is wrong."""
+    order = np.argsort(sites, kind="stable")
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(miss[order], 3, "wrap"), 7)
+    local = np.empty_like(miss)
+    local[order] = np.sort(windows, axis=1)[:, 3]
+    scale = np.maximum(np.maximum(np.median(miss) / _MEDIAN_SIZE, local), 0.1 * length / len(miss))
+    return np.clip(OUTLIER_DISTANCE + 0.5 - miss / scale, 0, 1)
+
+
+def _sample(coefficients: Array, closed: bool) -> Array:
+    intervals = len(coefficients) - 3 * (not closed)
+    ring = np.vstack([coefficients, coefficients[: 3 * closed]])
+    bends = lengths(np.diff(ring, 2, axis=0))
+    tolerance = CHORD_ERROR * 2 * lengths(ring - ring.mean(axis=0)).max()
+    counts = np.maximum(np.sqrt(np.maximum(bends[1:], bends[:-1]) / (8 * tolerance)), 1 / (LONGEST_EDGE * intervals))
+    sites = np.add(*subdivide(np.arange(intervals), np.ceil(counts).astype(int))) / intervals
+    return _evaluate(coefficients, sites if closed else np.append(sites, 1.0), closed)
