@@ -78,10 +78,10 @@ def _refuse_stray_rows(table: Table, points: Array, skipped: int) -> None:
     for chord in (1, 100):
         stray = np.abs(points - [chord / 2, 0]).max(axis=1) > chord
         rest = points[~stray]
-        if 0 < stray.sum() <= 2 and len(rest) >= _FEWEST and _chord(rest) == chord:
-            if _join_surfaces(rest, counted=bool(skipped)) is not None:
-                place = table.place(skipped + int(stray.argmax()))
-                raise ValueError(f"{place} lies far outside the airfoil, whose chord is {chord}: is it mistyped?")
+        few = 0 < stray.sum() <= 2 and len(rest) >= _FEWEST
+        if few and _chord(rest) == chord and _join_surfaces(rest, counted=bool(skipped)) is not None:
+            place = table.place(skipped + int(stray.argmax()))
+            raise ValueError(f"{place} lies far outside the airfoil, whose chord is {chord}: is it mistyped?")
 
 
 def _chord(points: Array) -> int | None:

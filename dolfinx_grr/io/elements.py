@@ -6,6 +6,7 @@ degree, can be matched without tables of permutations.
 
 import functools
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from dolfinx_grr.arrays import Array
 
 _SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
-_CORNERS = {
+_CORNERS: dict[str, Sequence[tuple[int, ...]]] = {
     "point": [()],
     "interval": [(0,), (1,)],
     "triangle": [(0, 0), (1, 0), (0, 1)],

@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ _COMMENT = re.compile(r"(?:^|\s)(?:#(?![A-Z/0]+[!?]|N/A)|%|!|//).*")  # A spread
 _WORD = re.compile(r"[^\W\d_]{2}|^[^\W\d_]|[^\W\d_eEdD]$")
 _MISSING = re.compile(r"(?i)[-+]?(nan|inf|infinity|n/?a|null|none|#.*)")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:([ ',.’])\d{3})(?:\1\d{3})*(?:(?!\1)([.,])\d*)?")
+_SUMMARY = re.compile(r"(?i)((grand )?totals?|sum|mean|average):?")
 _ROW_NUMBER = re.compile(r"(?i)(|#|id|idx|index|no\.?|nr\.?|row|node|point|(node|point)[ _]?(id|number))")
 
 
@@ -81,7 +83,7 @@ def load_table(path: Path) -> Table:
 
 def parse_table(text: str) -> Table:
     if not text.isascii():
-        text = text.translate({0x2212: "-", 0x2013: "-", 0xA0: " ", 0x202F: " ", 0x2009: " ", 0x200B: None})
+        text = unicodedata.normalize("NFKC", text).translate({0x2212: "-", 0x2013: "-", 0x200B: None})
     lines = text.split("\n")
     layout = _infer_layout(lines)
     first = next(i for i, line in enumerate(lines) if layout.fits(line))
@@ -92,6 +94,9 @@ def parse_table(text: str) -> Table:
             notes.append(f"{_quote(lines, i)} was taken for a header, not a point")
         elif layout.resembles(lines[i]):
             first, last = min(first, i), max(last, i)
+    if last > first and any(_SUMMARY.fullmatch(field) for field in _split(lines[last], layout.delimiter)):
+        notes.append(f"{_quote(lines, last)} was taken for a summary, not a point")
+        last -= 1
     values, rows = _read_quickly(layout, lines, first, last) or _read_carefully(layout, lines, first, last)
     names = _header(layout, lines[:first])
     if names and len(names) > 2 and _ROW_NUMBER.fullmatch(names[0]) and (values[:, 0] == np.rint(values[:, 0])).all():
@@ -114,14 +119,13 @@ class _Layout:
         """Whether a line is a row, though perhaps a damaged one, rather than a title or a remark."""
         fields = _split(line, self.delimiter)
         numeric = _numeric(fields)
-        if len(set(numeric) & set(self.numeric)) > 1 and self.numeric[0] in numeric:
+        shared, whole = set(numeric) & set(self.numeric), len(fields) == self.width
+        if len(shared) > 1 and (whole or self.numeric[0] in shared):
             return True
-        whole = len(fields) == self.width and len(self.numeric) < self.width  # Then some columns do hold words.
-        if any(
-            _WORD.search(f) and not _MISSING.fullmatch(f)
-            for i, f in enumerate(fields)
-            if i in self.numeric or not whole
-        ):
+        if whole and all(re.search(r"\d[.,]\d", fields[i]) for i in self.numeric):
+            return True
+        meant_as_numbers = [fields[i] for i in self.numeric] if whole else fields
+        if any(_WORD.search(field) and not _MISSING.fullmatch(field) for field in meant_as_numbers):
             return False
         # Digits alone, such as a row with another delimiter, are no remark either. A date is.
         digits = re.fullmatch(r"[-+\d\s.,;|eE]*\d[.,]\d[-+\d\s.,;|eE]*", "".join(fields))
