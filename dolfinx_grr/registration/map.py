@@ -1,0 +1,168 @@
+"""The map Φ(x) = x + u(x) that a registration finds."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dolfinx_grr.arrays import Array, as_points
+from dolfinx_grr.errors import InputError, RegistrationError
+from dolfinx_grr.geometry.frame import Frame
+from dolfinx_grr.geometry.reference import Reference
+from dolfinx_grr.io.archive import read_archive, write_archive
+from dolfinx_grr.io.atomic import PathLike
+from dolfinx_grr.parallel import collective, on_root
+from dolfinx_grr.registration.inverse import invert
+from dolfinx_grr.registration.storage import pack_basis, unpack_basis
+from dolfinx_grr.spaces.basis import TensorBasis
+from dolfinx_grr.spaces.certificate import jacobian_bound
+
+if TYPE_CHECKING:
+    from dolfinx.fem import Function, FunctionSpace
+    from dolfinx.mesh import Mesh
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """What is proven about a map.
+
+    Attributes:
+        certified: Whether the map is proven to be one-to-one.
+        jacobian_bound: A proven lower bound of det ∇Φ on the background box.
+    """
+
+    certified: bool
+    jacobian_bound: float
+
+
+class Map:
+    """A smooth map of the plane or of space. It is the same on every rank, and never changes.
+
+    Maps come from `register`, `RegistrationProblem.solve`, a reduced model or `Map.load`. Points are arrays of
+    shape (n, d). A 2D map also takes the three columns of `mesh.geometry.x`, and then returns three.
+    """
+
+    def __init__(self, basis: TensorBasis, coefficients: Array, frame: Frame | None = None) -> None:
+        self._basis, self._coefficients = basis, coefficients
+        self._frame = frame or Frame.identity(basis.dim)
+
+    @property
+    def dim(self) -> int:
+        """2 or 3."""
+        return self._basis.dim
+
+    def __repr__(self) -> str:
+        return f"<Map in {self.dim}D on {' x '.join(map(str, self._basis.shape))} basis functions>"
+
+    def __call__(self, points: ArrayLike) -> Array:
+        """Φ at the points."""
+        x = self._checked(points)
+        return _shaped_like(points, x + self._displacement(x))
+
+    def gradient(self, points: ArrayLike) -> Array:
+        """∇Φ at the points, shape (n, d, d), with entry (i, j) the derivative of component i along axis j."""
+        z, rotation = self._frame.inward(self._checked(points)), self._frame.rotation
+        slopes = np.stack([self._basis.evaluate(self._coefficients, z, k) for k in range(self.dim)], axis=2)
+        gradient = np.eye(self.dim) + rotation @ slopes @ rotation.T
+        return gradient[0] if np.ndim(points) == 1 else gradient
+
+    def inverse(self, points: ArrayLike) -> Array:
+        """The points that Φ takes to these. Raises a RegistrationError if one is not found."""
+        y = self._checked(points)
+        z = self._frame.inward(y)
+        return _shaped_like(points, y + self._frame.outward_vectors(invert(self._basis, self._coefficients, z) - z))
+
+    def deform(self, mesh: "Mesh") -> None:
+        """Move the nodes of a mesh in place, owned and ghost. Collective.
+
+        Raises:
+            RegistrationError: If a cell would be inverted or the boundary would cross itself. The mesh is unchanged.
+        """
+        verdict = self._reference(mesh).judge(self)
+        if not verdict.valid:
+            raise RegistrationError(f"the map folds this mesh: {verdict.fault}. The mesh was not changed", map=self)
+        mesh.geometry.x[:, : self.dim] = verdict.x
+
+    @contextmanager
+    def applied(self, mesh: "Mesh") -> Iterator["Mesh"]:
+        """Deform a mesh in place for the length of a `with` block, and restore it bit for bit. Collective."""
+        original = mesh.geometry.x.copy()
+        try:
+            self.deform(mesh)
+            yield mesh
+        finally:
+            mesh.geometry.x[:] = original
+
+    def displacement(self, V: "FunctionSpace") -> "Function":
+        """Φ(x) - x, interpolated in a space of vector fields on the undeformed mesh. Collective."""
+        from dolfinx import fem
+
+        if tuple(V.value_shape) != (self.dim,):
+            raise InputError(f"a displacement needs a space of shape ({self.dim},), not {tuple(V.value_shape)}")
+        u = fem.Function(V, name="displacement")
+        with collective(V.mesh.comm):
+            u.interpolate(lambda x: self._displacement(x[: self.dim].T).T)
+        u.x.scatter_forward()
+        return u
+
+    def certificate(self, mesh: "Mesh | None" = None) -> Certificate:
+        """Try to prove that the map is one-to-one. Collective if a mesh is given.
+
+        The Jacobian must be positive on the whole box. Further, the faces of the box must stay in their planes,
+        or else the image of the boundary of `mesh`, which must lie in the box, must not cross itself.
+        """
+        if mesh is None:
+            return self._certify(MPI.COMM_SELF, False)
+        reference = self._reference(mesh)
+        return self._certify(mesh.comm, self._embeds(reference, reference.crosses(self(reference.boundary.points))))
+
+    def save(self, path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
+        """Write the map to one .npz file, whole or not at all. Collective on `comm`."""
+        arrays = {**pack_basis(self._basis, self._frame), "coefficients": self._coefficients}
+        on_root(comm, lambda: write_archive(path, "map", arrays))
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Map":
+        """Read a map that `save` wrote, on any number of ranks."""
+
+        def build(arrays: dict[str, Array]) -> Map:
+            basis, frame = unpack_basis(arrays)
+            return cls(basis, arrays["coefficients"].astype(float).reshape(*basis.shape, basis.dim), frame)
+
+        return read_archive(path, "map", build)
+
+    def _displacement(self, x: Array) -> Array:
+        return self._frame.outward_vectors(self._basis.evaluate(self._coefficients, self._frame.inward(x)))
+
+    def _embeds(self, reference: Reference, crossed: bool) -> bool:
+        """Whether the mesh lies in the box and the image of its boundary is simple."""
+        return not crossed and bool(self._basis.box.contains(self._frame.inward(reference.boundary.points)).all())
+
+    def _certify(self, comm: MPI.Comm, embeds: bool) -> Certificate:
+        bound = jacobian_bound(self._basis, self._coefficients, comm).lower
+        closed = bool(self._basis.closed_faces(self._coefficients).all())
+        return Certificate(bool(bound > 0) and (closed or embeds), float(bound))
+
+    def _reference(self, mesh: "Mesh") -> Reference:
+        reference = Reference.of(mesh)
+        if reference.dim != self.dim:
+            raise InputError(f"the map is {self.dim}D, but the mesh is {reference.dim}D")
+        return reference
+
+    def _checked(self, points: ArrayLike) -> Array:
+        x = as_points(np.reshape(points, (1, -1)) if np.ndim(points) == 1 else points, "the points")
+        if x.shape[1] != self.dim and len(x) and (self.dim == 3 or x[:, 2].any()):
+            raise InputError(f"the points are {x.shape[1]}D, but the map is {self.dim}D")
+        return x[:, : self.dim] if len(x) else np.empty((0, self.dim))
+
+
+def _shaped_like(given: ArrayLike, points: Array) -> Array:
+    shape = np.shape(given)
+    if shape[-1] > points.shape[1]:
+        points = np.column_stack([points, np.zeros(len(points))])
+    return points[0] if len(shape) == 1 and len(points) else points

@@ -1,0 +1,33 @@
+"""A basis and its frame as plain arrays, for the files of maps and models."""
+
+import numpy as np
+
+from dolfinx_grr.arrays import Array
+from dolfinx_grr.geometry.frame import Frame
+from dolfinx_grr.spaces.axes import PolynomialAxis, SplineAxis
+from dolfinx_grr.spaces.basis import TensorBasis
+
+
+def pack_basis(basis: TensorBasis, frame: Frame) -> dict[str, Array]:
+    """The arrays that `unpack_basis` reads."""
+    return {
+        "basis": np.array("spline" if basis.is_sparse else "polynomial"),
+        "degrees": np.array([axis.degree for axis in basis.axes]),
+        **{f"breaks_{k}": axis.breaks for k, axis in enumerate(basis.axes)},
+        "origin": frame.origin,
+        "scale": np.array(frame.scale),
+        "rotation": frame.rotation,
+    }
+
+
+def unpack_basis(arrays: dict[str, Array]) -> tuple[TensorBasis, Frame]:
+    """Raises a KeyError or a ValueError if the arrays do not describe a basis."""
+    kind = {"spline": SplineAxis, "polynomial": PolynomialAxis}[str(arrays["basis"])]
+    axes = tuple(kind(arrays[f"breaks_{k}"].astype(float), int(p)) for k, p in enumerate(arrays["degrees"]))
+    dim = len(axes)
+    frame = Frame(arrays["origin"].reshape(dim), float(arrays["scale"]), arrays["rotation"].reshape(dim, dim))
+    ordered = all(a.degree >= 1 and a.breaks.ndim == 1 and np.diff(a.breaks).min() > 0 for a in axes)
+    orthogonal = np.allclose(frame.rotation @ frame.rotation.T, np.eye(dim))
+    if not (dim in (2, 3) and ordered and orthogonal and frame.scale > 0):
+        raise ValueError("the basis is not a valid one")
+    return TensorBasis(axes), frame
