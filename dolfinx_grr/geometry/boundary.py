@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.distance import facet_measures, facet_normals
 from dolfinx_grr.geometry.element import Element
 from dolfinx_grr.geometry.vectors import determinant
@@ -66,24 +65,17 @@ def gather_boundary(mesh: "Mesh", facets: ArrayLike | None = None) -> Boundary:
         mesh: The mesh.
         facets: Local indices of facets. They may repeat, be ghosts or be empty. If None, then None on every rank.
     """
-    from dolfinx.mesh import exterior_facet_indices
+    from dolfinx_grr.geometry.sides import chosen_sides, exterior_sides
+    from dolfinx_grr.parallel import gather_all
 
-    from dolfinx_grr.parallel import collective, gather_all
-
-    element, comm, topology = Element.of(mesh), mesh.comm, mesh.topology
-    dim = element.dim
-    topology.create_connectivity(dim - 1, dim)
-    topology.create_connectivity(dim, dim - 1)
-    exterior, index_map = exterior_facet_indices(topology), topology.index_map(dim - 1)
+    element, comm, dim = Element.of(mesh), mesh.comm, mesh.topology.dim
     if facets is None:
-        chosen, inner = exterior, np.zeros(len(exterior), dtype=bool)
+        cells, sides = exterior_sides(mesh)
+        inner = np.zeros(len(cells), dtype=bool)
     else:
-        with collective(comm):
-            chosen = _checked(facets, index_map.size_local + index_map.num_ghosts)
-        # Only its owner knows whether a facet is exterior.
-        inner = ~np.isin(index_map.local_to_global(chosen), gather_all(comm, index_map.local_to_global(exterior)))
+        cells, sides, inner = chosen_sides(mesh, facets)
 
-    tiles = _outward_tiles(mesh, element, chosen)
+    tiles = _outward_tiles(mesh, element, cells, sides)
     inner = gather_all(comm, np.repeat(inner, tiles.shape[1]))
     rows, tiles = np.unique(tiles.reshape(-1, tiles.shape[2]), return_inverse=True)
     indices = np.asarray(mesh.geometry.input_global_indices)[rows]
@@ -97,23 +89,10 @@ def gather_boundary(mesh: "Mesh", facets: ArrayLike | None = None) -> Boundary:
     return Boundary(points, simplices, nodes)
 
 
-def _checked(facets: ArrayLike, count: int) -> Array:
-    given = np.asarray(facets)
-    if given.size and (given.ndim != 1 or given.dtype.kind not in "iu"):
-        raise InputError(f"facets must be a list of facet indices, not {given.dtype} of shape {given.shape}")
-    if given.size and (given.min() < 0 or given.max() >= count):
-        raise InputError(f"facet indices reach {given.min()}..{given.max()}, but this rank has {count} facets")
-    return np.unique(given).astype(np.int32)
-
-
-def _outward_tiles(mesh: "Mesh", element: Element, facets: Array) -> Array:
-    """Geometry nodes (facets, tiles, corners), running so that normals leave the first cell of each facet."""
-    dim, tiles = element.dim, element.facet_tiles()
-    cells_of = mesh.topology.connectivity(dim - 1, dim)
-    cells = cells_of.array[cells_of.offsets[facets]]
-    sides = mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, len(tiles))[cells]
-    nodes = mesh.geometry.dofmaps[0][cells]
-    found = nodes[np.arange(len(cells))[:, None, None], tiles[(sides == facets[:, None]).argmax(axis=1)]]
+def _outward_tiles(mesh: "Mesh", element: Element, cells: Array, sides: Array) -> Array:
+    """Geometry nodes (sides, tiles, corners), running so that normals leave the cells."""
+    dim, nodes = element.dim, mesh.geometry.dofmaps[0][cells]
+    found = nodes[np.arange(len(cells))[:, None, None], element.facet_tiles()[sides]]
     x = mesh.geometry.x.take(nodes, axis=0)[:, :, :dim].astype(float)
     at_centre = element.gradients(element.points.mean(axis=0, keepdims=True))[:, 0]
     mirrored = determinant(np.tensordot(at_centre, (x - x[:, :1]).T, axes=(1, 1))) < 0
