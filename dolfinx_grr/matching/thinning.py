@@ -112,7 +112,7 @@ def thin(points: Array, count: int) -> Array:
     radius, low, high = 0.8 * grid(tree.data, count)[0], 0.0, np.inf
     best = np.arange(len(kept))
     for _ in range(12):
-        chosen = _independent(tree.query_pairs(radius, output_type="ndarray"), len(kept))
+        chosen = independent(tree.query_pairs(radius, output_type="ndarray"), len(kept))
         ratio = len(chosen) / count
         if abs(np.log(ratio)) < abs(np.log(len(best) / count)):
             best = chosen
@@ -126,7 +126,7 @@ def thin(points: Array, count: int) -> Array:
     return kept[best[: int(count * (1 + 3 * _SLACK))]]
 
 
-def _independent(pairs: Array, count: int) -> Array:
+def independent(pairs: Array, count: int) -> Array:
     """The points that a sweep in order keeps, if each one kept removes those it is paired with (pairs have i < j)."""
     first, second = pairs.T
     alive = np.ones(count, dtype=bool)

@@ -1,0 +1,83 @@
+"""Connectivity and orientation of triangles and of clouds."""
+
+import numpy as np
+
+from dolfinx_grr.arrays import Array, extent, lengths
+from dolfinx_grr.matching.thinning import intrinsic, lottery
+
+# Vertices closer than this share of the size are one: the two sides of a seam, rounded to single precision.
+_SEAM = 3e-7
+# The vector area of a piece over its area is 0 if it is closed, and 1/2 for a hemisphere, which has no clear inside.
+_OPEN = 0.35
+
+
+def components(pairs: Array, count: int) -> Array:
+    """The connected component (count,) of each node of the graph with the edges `pairs` (m, 2)."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    graph = coo_array((np.ones(len(pairs), dtype=bool), tuple(pairs.T)), shape=(count, count))
+    return connected_components(graph, directed=False)[1].astype(np.int64)
+
+
+def sums(labels: Array, values: Array, count: int = 0) -> Array:
+    """The sum of the rows of `values` (n, d) for each label."""
+    return np.column_stack([np.bincount(labels, column, count) for column in values.T])
+
+
+def weld(points: Array, facets: Array) -> Array:
+    """The triangles with seams closed, without repeated or collapsed ones, in an order that ignores the given one."""
+    from scipy.spatial import KDTree
+
+    used = np.flatnonzero(np.bincount(facets.ravel()))
+    used = used[np.argsort(lottery(intrinsic(points[used])), kind="stable")]
+    close = KDTree(points[used], balanced_tree=False).query_pairs(_SEAM * extent(points[used]), output_type="ndarray")
+    labels = components(close, len(used))
+    rank = np.empty(len(points), dtype=np.int64)
+    rank[used] = np.unique(labels, return_index=True)[1][labels]
+    rows = np.sort(rank[facets], axis=1)
+    rows = rows[np.lexsort(rows.T)]
+    return used[rows[np.diff(rows, axis=0, prepend=-1).any(axis=1) & np.diff(rows, axis=1).all(axis=1)]]
+
+
+def hinges(facets: Array) -> tuple[Array, Array, Array]:
+    """How triangles join. Side 3 f + k of triangle f runs from its corner k to the next.
+
+    Returns the pairs of sides (h, 2) that alone share an edge, whether the two triangles are oriented alike (h,), and
+    which sides (m, 3) have no neighbour.
+    """
+    start, end = facets.ravel(), np.roll(facets, -1, axis=1).ravel()
+    keys = np.minimum(start, end).astype(np.int64) * (int(facets.max()) + 1) + np.maximum(start, end)
+    order = np.argsort(keys, kind="stable")
+    first = np.flatnonzero(np.diff(keys[order], prepend=-1))
+    counts = np.diff(first, append=len(keys))
+    pairs = order[first[counts == 2, None] + np.arange(2)]
+    free = np.zeros(len(keys), dtype=bool)
+    free[order[first[counts == 1]]] = True
+    return pairs, start[pairs[:, 0]] != start[pairs[:, 1]], free.reshape(-1, 3)
+
+
+def orient(pairs: Array, alike: Array, centres: Array, areas: Array) -> tuple[Array, int, bool]:
+    """Signs (n,) that turn elements outward, the number of pieces, and whether every piece has an outside.
+
+    Args:
+        pairs: Neighbouring elements, shape (m, 2).
+        alike: Whether the two already face the same side, shape (m,).
+        centres: The elements' positions, shape (n, 3).
+        areas: Their normals times their areas, shape (n, 3).
+    """
+    count = len(centres)
+    # Node i + count is element i turned over. A two-sided piece makes two components of this graph.
+    links = np.column_stack([pairs[:, 0], pairs[:, 1] + count * ~alike])
+    front, back = components(np.concatenate([links, (links + count) % (2 * count)]), 2 * count).reshape(2, -1)
+    signs = np.where(front <= back, 1.0, -1.0)
+    piece = np.unique(np.minimum(front, back), return_inverse=True)[1]
+    areas, sizes = areas * signs[:, None], lengths(areas) + np.finfo(float).tiny
+    total, centres = np.bincount(piece, sizes), centres - centres[0]
+    offsets = centres - (sums(piece, centres * sizes[:, None]) / total[:, None])[piece]
+    volume = np.bincount(piece, np.einsum("ni,ni->n", offsets, areas))
+    closed = (lengths(sums(piece, areas)) < _OPEN * total) & (np.abs(volume) > 1e-6 * total**1.5)
+    closed[piece[front == back]] = False
+    # Loose crumbs of a scan do not spoil the orientation of the rest.
+    oriented = bool(total[~closed].sum() < 0.01 * total.sum())
+    return signs * np.where(volume < -1e-9 * total**1.5, -1, 1)[piece], len(total), oriented
