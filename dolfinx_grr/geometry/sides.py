@@ -56,7 +56,7 @@ def _suspects(vertices: Array, corners: Array, count: int) -> tuple[Array, Array
 
 
 def chosen_sides(mesh: "Mesh", facets: ArrayLike) -> tuple[Array, Array, Array]:
-    """A cell and its side for each distinct one of the local `facets`, and whether it is inside the mesh. Collective."""
+    """A cell and its side for each of the distinct local `facets`, and whether it is interior. Collective."""
     from dolfinx.cpp.mesh import cell_num_entities
     from dolfinx.mesh import exterior_facet_indices
 

@@ -70,7 +70,8 @@ class TensorTable:
         d = self.dim
         if isotropic:
             mean = sum(stiffness[k::d, k::d] for k in range(d)) / d
-            return self.scalar.T.tocsr() @ (mean @ self.scalar)
+            transpose = self.scalar.T.tocsr() if sparse.issparse(self.scalar) else self.scalar.T
+            return transpose @ (mean @ self.scalar)
         if sparse.issparse(self.scalar):
             return self.matrix.T.tocsr() @ (stiffness @ self.matrix)
         # Dense products are dear, and a barrier is awake at few points.
