@@ -9,13 +9,19 @@ from scipy.spatial import Delaunay, KDTree
 
 from dolfinx_grr.arrays import Array, lengths
 from dolfinx_grr.errors import InputError
-from dolfinx_grr.matching.tracing.corners import turns
 from dolfinx_grr.matching.tracing.facets import WIDEST_GAP, Piece, mismatch
-from dolfinx_grr.matching.tracing.noise import FEWEST_NOISY, despike, diameter, is_noisy, jagged, scatter, wide_steps
+from dolfinx_grr.matching.tracing.noise import FEWEST_NOISY, despike, is_noisy, jagged, scatter, wide_steps
+from dolfinx_grr.matching.tracing.polygon import (
+    angle,
+    cross,
+    diameter,
+    roll,
+    step_lengths,
+    turns,
+)
 from dolfinx_grr.matching.tracing.sample import centre_line, strays, surrounded
-from dolfinx_grr.matching.tracing.spline import angle, cross
 from dolfinx_grr.matching.tracing.sweep import long_axis, roughness, sweep
-from dolfinx_grr.matching.tracing.tour import shortest_tour, step_lengths
+from dolfinx_grr.matching.tracing.tour import shortest_tour
 
 # With these shares of points surrounded by others, a cloud is a band or a blob, and no thin line.
 _BAND, _BLOB = 0.12, 0.3
@@ -42,7 +48,7 @@ def cloud_pieces(points: Array, closed: int, open: int) -> list[Piece]:
 
 def _is_tidy(loop: Array, may_be_open: bool) -> bool:
     """Whether a loop has no zigzag, apart from where it closes a gap."""
-    rough = np.roll(jagged(loop), -step_lengths(loop).argmax())
+    rough = roll(jagged(loop), -step_lengths(loop).argmax())
     return not rough[2 if may_be_open else 0 :].any() and len(despike(loop, True, _SPIKE * diameter(loop))) == len(loop)
 
 
@@ -84,7 +90,7 @@ def _loop(points: Array) -> Array:
     if len(points) > 8:
         z, width = long_axis(points)
         turn = turns(points[order], True)[0]
-        pointed = np.abs(turn + np.roll(turn, 1)).max() > np.radians(120) or jagged(points[order]).any()
+        pointed = np.abs(turn + roll(turn, 1)).max() > np.radians(120) or jagged(points[order]).any()
         # A sweep cannot follow a loop that goes back and forth, and is no help on a noisy round one.
         simple = np.abs(np.diff(z.real[order])).sum() < 2.3 * np.ptp(z.real)
         if pointed and simple and (width < 0.25 or not is_noisy(points[order])):
@@ -92,13 +98,13 @@ def _loop(points: Array) -> Array:
     loop = points[order]
     local = loop - loop.mean(axis=0)
     start = lengths(local).argmax()
-    way = 1 if cross(local, np.roll(local, -1, axis=0)).sum() >= 0 else -1
+    way = 1 if cross(local, roll(local, -1)).sum() >= 0 else -1
     return loop[(start + way * np.arange(len(loop))) % len(loop)]
 
 
 def _path(loop: Array) -> Array:
     """A loop's points as an open chain. The shortest loop through a nearly straight chain runs out and back."""
-    paths = [np.roll(loop, -1 - step_lengths(loop).argmax(), axis=0)]
+    paths = [roll(loop, -1 - step_lengths(loop).argmax())]
     if len(loop) > 2:
         tree = _spanning_tree(loop)
         end = dijkstra(tree, directed=False, indices=0).argmax()
@@ -161,7 +167,7 @@ def _count_loops(loop: Array) -> int:
         return 1
     wide = np.flatnonzero(wide_steps(step, 2.0) | (step > 8 * np.median(step)))
     for i, j in combinations(np.sort(wide[np.argsort(-step[wide])[:6]]).tolist(), 2):
-        parts = loop[i + 1 : j + 1], np.roll(loop, -j - 1, axis=0)[: len(loop) - j + i]
+        parts = loop[i + 1 : j + 1], roll(loop, -j - 1)[: len(loop) - j + i]
         if min(map(len, parts)) < max(6, len(loop) // 50):
             continue
         closing = [step_lengths(part) for part in parts]

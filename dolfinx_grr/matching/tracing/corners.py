@@ -2,8 +2,11 @@
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array, lengths
-from dolfinx_grr.matching.tracing.spline import angle
+from dolfinx_grr.arrays import Array
+from dolfinx_grr.matching.tracing.polygon import (
+    roll,
+    turns,
+)
 
 # A smaller turn is never called a corner.
 _LEAST_CORNER = np.radians(20)
@@ -15,16 +18,6 @@ _SHARPEST_NOSE = np.radians(150)
 _STRAIGHT = 1e-6
 
 
-def turns(points: Array, closed: bool) -> tuple[Array, Array]:
-    """The signed turn at each point, zero at the ends of a chain, and the length of the step that leaves it."""
-    steps = np.roll(points, -1, axis=0) - points
-    turn, step = angle(np.roll(steps, 1, axis=0), steps), lengths(steps)
-    if not closed:
-        turn[[0, -1]] = 0.0
-        step[-1] = step[0]
-    return turn, step
-
-
 def find_corners(ordered_points: Array, closed: bool) -> Array:
     """Indices of the corners among distinct points (n, 2) in order along a curve. A chain's ends are not listed.
 
@@ -32,15 +25,15 @@ def find_corners(ordered_points: Array, closed: bool) -> Array:
     however coarsely it is sampled, and stays level towards a corner.
     """
     turn, step = turns(np.asarray(ordered_points, dtype=float), closed)
-    size, reach = np.abs(turn), np.maximum(step + np.roll(step, 1), np.finfo(float).tiny)
+    size, reach = np.abs(turn), np.maximum(step + roll(step, 1), np.finfo(float).tiny)
     corner = size > _LEAST_CORNER
     if not corner.any():
         return np.flatnonzero(corner)
     curvature = turn / reach
     lead, rises, alike = [], [], []
     for side in (1, -1):
-        near, far = (np.sign(turn) * np.roll(curvature, side * k) for k in (1, 2))
-        beside = np.sign(turn) * np.roll(turn, side)
+        near, far = (np.sign(turn) * roll(curvature, side * k) for k in (1, 2))
+        beside = np.sign(turn) * roll(turn, side)
         growth = np.clip(near / np.maximum(np.abs(far), 1e-9 * np.abs(near) + np.finfo(float).tiny), 1, 8)
         rises.append(np.maximum(near * reach, beside) * growth * 2.5 > size)
         # Beside a gap in the samples, a gentle curvature explains a large turn.
@@ -48,7 +41,7 @@ def find_corners(ordered_points: Array, closed: bool) -> Array:
         alike.append((beside > size / 2) & (beside < 2 * size))
     corner &= ~(alike[0] & alike[1] & (size < _COARSEST_ARC))
     while True:
-        smooth = [~np.roll(corner, 1), ~np.roll(corner, -1)]
+        smooth = [~roll(corner, 1), ~roll(corner, -1)]
         led = lead[0] * smooth[0] + lead[1] * smooth[1] > 0.15 * np.minimum(size, np.pi - size)
         rounded = corner & led & (rises[0] & smooth[0] | rises[1] & smooth[1]) & (size < _SHARPEST_NOSE)
         if not rounded.any():
@@ -62,11 +55,11 @@ def straight_steps(points: Array, closed: bool, sharp: Array) -> Array:
     flat = np.abs(turn) < _STRAIGHT
     if not closed:
         flat[[0, -1]] = False
-    inner = flat & np.roll(flat, -1)
+    inner = flat & roll(flat, -1)
     # A side drawn as one long step leaves its arcs along their tangents, which a gap in a scan does not.
-    following = np.roll(sharp, -1)
-    leaves = (step > 3 * np.roll(step, 1)) & (np.abs(turn) < 0.6 * np.abs(np.roll(turn, 1)))
-    arrives = (step > 3 * np.roll(step, -1)) & np.roll(np.abs(turn) < 0.6 * np.abs(np.roll(turn, -1)), -1)
+    following = roll(sharp, -1)
+    leaves = (step > 3 * roll(step, 1)) & (np.abs(turn) < 0.6 * np.abs(roll(turn, 1)))
+    arrives = (step > 3 * roll(step, -1)) & roll(np.abs(turn) < 0.6 * np.abs(roll(turn, -1)), -1)
     # Nothing holds a spline down on a long last step into a corner.
-    loose = sharp & (step > 6 * np.roll(step, -1)) | following & (step > 6 * np.roll(step, 1))
-    return inner | np.roll(inner, 1) | np.roll(inner, -1) | (leaves | sharp) & (arrives | following) | loose
+    loose = sharp & (step > 6 * roll(step, -1)) | following & (step > 6 * roll(step, 1))
+    return inner | roll(inner, 1) | roll(inner, -1) | (leaves | sharp) & (arrives | following) | loose

@@ -4,12 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
 
 from dolfinx_grr.arrays import Array, lengths, unit
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.matching.tracing.corners import find_corners, straight_steps
-from dolfinx_grr.matching.tracing.spline import best_spline, cross, unrolled
+from dolfinx_grr.matching.tracing.polygon import (
+    area,
+    cross,
+    crossing_edges,
+    roll,
+    subdivide,
+)
+from dolfinx_grr.matching.tracing.spline import best_spline, unrolled
 
 # How far the polyline may stray from the curve, as a part of the curve's diameter.
 CHORD_ERROR = 1.5e-6
@@ -60,7 +66,7 @@ def interpolate(points: Array, closed: bool, corners: Array, gaps: Array) -> Cur
     chords = lengths(np.diff(ends, axis=0))
     tolerance = CHORD_ERROR * 2 * lengths(local).max()
     least = np.maximum(np.ceil(chords / (LONGEST_EDGE * chords.sum()) - 1e-6).astype(int), 1)
-    breaks = sharp | (straight != np.roll(straight, 1))
+    breaks = sharp | (straight != roll(straight, 1))
     if not closed:
         breaks[[0, -1]], sharp[[0, -1]] = True, True
     starts = np.flatnonzero(breaks)
@@ -77,7 +83,7 @@ def interpolate(points: Array, closed: bool, corners: Array, gaps: Array) -> Cur
             pieces.append(_sample(chain, first, least[index[:-1]], tolerance, straight[start]))
     dense, counts = (np.concatenate(part) for part in zip(*pieces, strict=True))
     if len(starts) and closed:
-        dense, counts = np.roll(dense, counts[count - starts[0] :].sum(), axis=0), np.roll(counts, starts[0])
+        dense, counts = roll(dense, counts[count - starts[0] :].sum()), roll(counts, starts[0])
     if not closed:
         dense, counts = np.vstack([dense, local[-1]]), np.append(counts, 1)
         sharp[[0, -1]] = False
@@ -91,10 +97,9 @@ def interpolate(points: Array, closed: bool, corners: Array, gaps: Array) -> Cur
 
 def oriented(curve: Curve) -> Curve:
     """The curve, reversed about its first vertex if it is a clockwise loop."""
-    local = curve.points - curve.points[0]
-    if not curve.closed or cross(local[:-1], local[1:]).sum() >= 0:
+    if not curve.closed or area(curve.points) >= 0:
         return curve
-    back = -np.arange(len(local)) % len(local)
+    back = -np.arange(len(curve.points)) % len(curve.points)
     return Curve(curve.points[back], True, np.sort(back[curve.corners]), curve.bridged[back])
 
 
@@ -106,19 +111,6 @@ def _uncross(dense: Array, ends: Array, counts: Array, closed: bool) -> None:
         flat[crossing] = True
         moved = np.flatnonzero(flat[step])
         dense[moved] = ends[step[moved]] + fraction[moved, None] * (ends[step[moved] + 1] - ends[step[moved]])
-
-
-def crossing_edges(line: Array, closed: bool) -> Array:
-    """Indices of the edges of a polyline that cross another."""
-    edges = np.diff(np.vstack([line, line[:closed]]), axis=0)
-    middles = line[: len(edges)] + edges / 2
-    a, b = KDTree(middles).query_pairs(lengths(edges).max(), output_type="ndarray").T
-    apart = (b - a > 1) & (b - a < len(line) - 1)
-    a, b = a[apart], b[apart]
-    offset, slant = middles[b] - middles[a], np.abs(cross(edges[a], edges[b])) / 2
-    hit = np.maximum(np.abs(cross(offset, edges[a])), np.abs(cross(offset, edges[b]))) < slant
-    hit &= slant > 1e-9 * lengths(edges[a]) * lengths(edges[b])
-    return np.union1d(a[hit], b[hit])
 
 
 def _tangent_to_sides(points: Array, index: Array, sharp: Array) -> tuple[Array, int]:
@@ -146,9 +138,3 @@ def _sample(chain: Array, first: int, least: Array, tolerance: float, straight: 
     sags = np.abs(cross(probes[:, 1:-1] - probes[:, :-2], unit(probes[:, 2:] - probes[:, :-2]))).max(axis=1)
     counts = np.maximum(np.ceil(3 * np.sqrt(sags / tolerance)).astype(int), least)
     return spline.between(*subdivide(steps, counts)), counts
-
-
-def subdivide(steps: Array, counts: Array) -> tuple[Array, Array]:
-    """For each of `counts` even parts of each step: the step, and the fraction of it at which the part starts."""
-    within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-    return np.repeat(steps, counts), within / np.repeat(counts, counts)

@@ -9,6 +9,9 @@ from scipy.spatial import KDTree
 
 from dolfinx_grr.arrays import Array, extent, lengths
 from dolfinx_grr.errors import InputError
+from dolfinx_grr.matching.tracing.polygon import (
+    roll,
+)
 
 # A scan may lack this part of a loop's length. A half circle lacks 0.39, and is an open curve.
 WIDEST_GAP = 0.3
@@ -58,7 +61,7 @@ def facet_pieces(points: Array, facets: Array, closed: int, open: int) -> list[P
     pieces = []
     for start in used[np.unique(label[used], return_index=True)[1]]:
         chain, loop = points[depth_first_order(graph, start, False, False)], bool(degree[start] == 2)
-        fresh = lengths(chain - np.roll(chain, 1, axis=0)) > tolerance
+        fresh = lengths(chain - roll(chain, 1)) > tolerance
         fresh[0] |= not loop
         if fresh.sum() > 1:
             pieces.append(Piece(chain[fresh], loop and bool(fresh.sum() > 2), np.zeros(fresh.sum(), dtype=bool)))

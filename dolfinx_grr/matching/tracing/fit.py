@@ -5,7 +5,10 @@ from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.spatial import KDTree
 
 from dolfinx_grr.arrays import Array, lengths
-from dolfinx_grr.matching.tracing.curve import CHORD_ERROR, LONGEST_EDGE, subdivide
+from dolfinx_grr.matching.tracing.curve import CHORD_ERROR, LONGEST_EDGE
+from dolfinx_grr.matching.tracing.polygon import (
+    subdivide,
+)
 
 # Bounds on the number of knot intervals. Beyond the upper one a long gap makes the equations ill-conditioned.
 _KNOTS = 48, 800

@@ -2,9 +2,14 @@
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array, lengths, unit
-from dolfinx_grr.matching.tracing.corners import turns
-from dolfinx_grr.matching.tracing.spline import angle, cross
+from dolfinx_grr.arrays import Array, unit
+from dolfinx_grr.matching.tracing.polygon import (
+    angle,
+    diameter,
+    height,
+    roll,
+    turns,
+)
 
 # Detail below this part of the diameter is rounding in the file.
 ROUNDING = 3e-5
@@ -14,17 +19,12 @@ _NOISE = 1e-4, 0.02
 FEWEST_NOISY = 20
 
 
-def diameter(points: Array) -> float:
-    """A size that does not change under rotation: twice the largest distance from the centroid."""
-    return 2 * float(lengths(points - points.mean(axis=0)).max())
-
-
 def scatter(chain: Array) -> float:
     """A robust standard deviation of ordered points about the curve that their neighbours predict."""
     turn, step = turns(chain, True)
-    before = np.roll(step, 1)
+    before = roll(step, 1)
     bend = turn / (step + before)
-    expected = np.median([np.roll(bend, shift) for shift in (-2, -1, 1, 2)], axis=0) * (step + before)
+    expected = np.median([roll(bend, shift) for shift in (-2, -1, 1, 2)], axis=0) * (step + before)
     # For white noise, seven in ten of these heights are below 1.3 standard deviations.
     return float(np.quantile(np.abs(turn - expected).clip(max=1.5) * step * before / (step + before), 0.7) / 1.3)
 
@@ -35,14 +35,14 @@ def is_noisy(chain: Array) -> bool:
         return False
     turn = turns(chain, True)[0]
     turn = turn[np.abs(turn) > 1e-6]
-    reversals = (turn * np.roll(turn, 1) < 0) & (np.abs(turn - np.roll(turn, 1)) > np.radians(4))
+    reversals = (turn * roll(turn, 1) < 0) & (np.abs(turn - roll(turn, 1)) > np.radians(4))
     return bool(reversals.sum() > 0.2 * len(chain) and _NOISE[0] < scatter(chain) / diameter(chain) < _NOISE[1])
 
 
 def jagged(chain: Array) -> Array:
     """Which points of a loop turn sharply beside a point that turns the other way."""
     turn = turns(chain, True)[0]
-    against = np.maximum(-np.sign(turn) * np.roll(turn, 1), -np.sign(turn) * np.roll(turn, -1))
+    against = np.maximum(-np.sign(turn) * roll(turn, 1), -np.sign(turn) * roll(turn, -1))
     return (np.abs(turn) > np.radians(20)) & (against > np.radians(10))
 
 
@@ -55,9 +55,9 @@ def declutter(chain: Array, closed: bool) -> Array:
     while len(index) > 4:
         points = chain[index]
         turn, step = turns(points, closed)
-        short, long = np.minimum(step, np.roll(step, 1)), np.maximum(step, np.roll(step, 1))
-        zigzag = (np.abs(turn) > np.radians(3)) & ((turn * np.roll(turn, 1) < 0) | (turn * np.roll(turn, -1) < 0))
-        rise = height(np.roll(points, 1, axis=0), points, np.roll(points, -1, axis=0))
+        short, long = np.minimum(step, roll(step, 1)), np.maximum(step, roll(step, 1))
+        zigzag = (np.abs(turn) > np.radians(3)) & ((turn * roll(turn, 1) < 0) | (turn * roll(turn, -1) < 0))
+        rise = height(roll(points, 1), points, roll(points, -1))
         idle = (rise < tolerance) & (zigzag | (short < 0.02 * long) | (short < tolerance))
         idle[[0, -1]] &= closed
         drop = _peaks(np.where(idle, 1 / (rise + 1e-6 * (long + tolerance)), 0.0), 1)
@@ -77,15 +77,15 @@ def despike(chain: Array, closed: bool, least_height: float) -> Array:
         points, drop = chain[index], np.zeros(len(index), dtype=bool)
         size = np.abs(turns(points, True)[0])
         for run in (1, 2, 3):
-            outer, start, *inner, stop, beyond = (np.roll(points, -k, axis=0) for k in range(-2, run + 2))
-            before = sum(np.roll(size, -k) for k in range(-1, run + 1))
+            outer, start, *inner, stop, beyond = (roll(points, -k) for k in range(-2, run + 2))
+            before = sum(roll(size, -k) for k in range(-1, run + 1))
             after = np.abs(angle(start - outer, stop - start)) + np.abs(angle(stop - start, beyond - stop))
             rise = np.min([height(start, point, stop) for point in inner], axis=0)
             spike = (before - after > np.radians(10)) & (after < 0.5 * before) & (rise > least_height)
             if not closed:
                 spike[:2], spike[-run - 1 :] = False, False
             for k in range(run):
-                drop |= np.roll(_peaks(spike * (before - after) * rise, 2 + run), k)
+                drop |= roll(_peaks(spike * (before - after) * rise, 2 + run), k)
             if drop.any():
                 break
         if not drop.any():
@@ -97,9 +97,9 @@ def despike(chain: Array, closed: bool, least_height: float) -> Array:
 def restore_corners(chain: Array, closed: bool) -> Array:
     """The chain with a point added wherever two straight sides meet between two samples."""
     turn, step = turns(chain, closed)
-    following, bend = np.roll(turn, -1), np.abs(turn) / (step + np.roll(step, 1))
+    following, bend = roll(turn, -1), np.abs(turn) / (step + roll(step, 1))
     both, least = np.abs(turn + following), np.minimum(np.abs(turn), np.abs(following))
-    beside = np.maximum(np.roll(bend, 1), np.roll(bend, -2)) * (step + np.maximum(np.roll(step, 1), np.roll(step, -1)))
+    beside = np.maximum(roll(bend, 1), roll(bend, -2)) * (step + np.maximum(roll(step, 1), roll(step, -1)))
     # Sides that meet at less than 40 degrees are taken for a blunt trailing edge.
     cut = np.flatnonzero(
         (turn * following > 0)
@@ -114,18 +114,11 @@ def restore_corners(chain: Array, closed: bool) -> Array:
 
 def wide_steps(step: Array, factor: float) -> Array:
     """Which steps around a loop are `factor` times as long as is usual both before and after them."""
-    usual = [np.mean([np.roll(step, side * k) for k in range(1, 5)], axis=0) for side in (1, -1)]
+    usual = [np.mean([roll(step, side * k) for k in range(1, 5)], axis=0) for side in (1, -1)]
     return step > factor * np.maximum(*usual)
-
-
-def height(start: Array, point: Array, stop: Array) -> Array:
-    """The distance of points from segments."""
-    along, offset = unit(stop - start), point - start
-    foot = np.einsum("nd,nd->n", offset, along)
-    return np.hypot(cross(offset, along), foot - np.clip(foot, 0, lengths(stop - start)))
 
 
 def _peaks(score: Array, reach: int) -> Array:
     """Which positive scores around a loop beat all others within `reach` places. The earlier one wins a tie."""
     rank = np.argsort(np.argsort(-score, kind="stable"))
-    return (score > 0) & (rank <= np.min([np.roll(rank, k) for k in range(-reach, reach + 1)], axis=0))
+    return (score > 0) & (rank <= np.min([roll(rank, k) for k in range(-reach, reach + 1)], axis=0))

@@ -11,9 +11,14 @@ from dolfinx_grr.matching.tracing.cloud import cloud_pieces
 from dolfinx_grr.matching.tracing.curve import Curve, find_corners, interpolate, oriented
 from dolfinx_grr.matching.tracing.facets import Piece, facet_pieces
 from dolfinx_grr.matching.tracing.fit import OUTLIER_DISTANCE, fit_curve
-from dolfinx_grr.matching.tracing.noise import declutter, diameter, height, is_noisy, restore_corners, wide_steps
+from dolfinx_grr.matching.tracing.noise import declutter, is_noisy, restore_corners, wide_steps
+from dolfinx_grr.matching.tracing.polygon import (
+    diameter,
+    height,
+    roll,
+    step_lengths,
+)
 from dolfinx_grr.matching.tracing.sample import MOST_POINTS, sample
-from dolfinx_grr.matching.tracing.tour import step_lengths
 from dolfinx_grr.shape import Shape
 
 # A gap in a cloud is this many times as long as the steps beside it, and this part of the curve's length.
@@ -77,7 +82,7 @@ def _interpolated(piece: Piece) -> tuple[Curve, float, float]:
     if piece.gaps is None:
         # A long step between two corners is a straight side.
         sharp = np.isin(np.arange(len(chain)), corners)
-        gaps = _gaps(step_lengths(chain), piece.closed) & ~(sharp & np.roll(sharp, -1))
+        gaps = _gaps(step_lengths(chain), piece.closed) & ~(sharp & roll(sharp, -1))
     else:
         gaps = np.logical_or.reduceat(piece.gaps, kept)
     return interpolate(chain, piece.closed, corners, gaps), 0.0, _CLEAN_MARGIN * diameter(chain)
@@ -90,7 +95,7 @@ def _decimate(piece: Piece) -> Array:
     wide = np.flatnonzero((step > step.sum() / MOST_POINTS) | np.asarray(piece.gaps))
     kept = np.unique(np.concatenate([np.arange(0, count, stride), wide, (wide + 1) % count, [count - 1]]))
     span = np.searchsorted(kept, np.arange(count), side="right") - 1
-    above = height(piece.chain[kept[span]], piece.chain, piece.chain[np.roll(kept, -1)[span]])
+    above = height(piece.chain[kept[span]], piece.chain, piece.chain[roll(kept, -1)[span]])
     tips = (above == np.maximum.reduceat(above, kept)[span]) & (above > 0.01 * step_lengths(piece.chain[kept])[span])
     return np.union1d(kept, np.flatnonzero(tips))
 

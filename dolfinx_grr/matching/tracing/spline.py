@@ -6,6 +6,10 @@ import numpy as np
 from scipy.linalg import solve_banded
 
 from dolfinx_grr.arrays import Array, lengths, unit
+from dolfinx_grr.matching.tracing.polygon import (
+    angle,
+    cross,
+)
 
 # A loop is unrolled by this many points at each end. An end's influence falls by 0.43 a point or faster.
 _OVERLAP = 32
@@ -29,16 +33,6 @@ class Spline:
     def between(self, segments: Array, fractions: Array) -> Array:
         """The positions at `fractions` of the way from point `segments` to the next, shape (n, 2)."""
         return self(self.sites[segments] + fractions * np.diff(self.sites)[segments])
-
-
-def cross(a: Array, b: Array) -> Array:
-    """The planar cross product along the last axis."""
-    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
-
-
-def angle(a: Array, b: Array) -> Array:
-    """The signed angle from vectors `a` to vectors `b`."""
-    return np.arctan2(cross(a, b), a[..., 0] * b[..., 0] + a[..., 1] * b[..., 1])
 
 
 def unrolled(points: Array) -> tuple[Array, int]:

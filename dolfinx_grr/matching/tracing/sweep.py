@@ -3,7 +3,10 @@
 import numpy as np
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.matching.tracing.corners import turns
+from dolfinx_grr.matching.tracing.polygon import (
+    roll,
+    turns,
+)
 
 # The search keeps the best assignment for each way of giving this many latest points to the two sides.
 _MEMORY = 6
@@ -23,8 +26,8 @@ def long_axis(points: Array) -> tuple[Array, float]:
 def roughness(loop: Array) -> float:
     """The cost that `sweep` lowers, of a loop of points (n, 2), in whichever direction."""
     turn, step = turns(loop, True)
-    reach = step + np.roll(step, 1)
-    return sum(float(_cost(turn, np.roll(turn / reach, side) * reach).sum()) for side in (1, -1)) / 2
+    reach = step + roll(step, 1)
+    return sum(float(_cost(turn, roll(turn / reach, side) * reach).sum()) for side in (1, -1)) / 2
 
 
 def sweep(z: Array) -> Array:

@@ -3,7 +3,10 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from dolfinx_grr.arrays import Array, lengths
+from dolfinx_grr.arrays import Array
+from dolfinx_grr.matching.tracing.polygon import (
+    roll,
+)
 
 # Moves join a point only to this many of its nearest neighbours.
 _NEIGHBOURS = 6
@@ -74,10 +77,10 @@ def _exchanges(z: Array, order: Array, near: Array) -> tuple[Array, Array]:
     """Gains (m,) and cut edges (m, 3) of Lin-Kernighan moves of depth two and three. Edge i leaves position i."""
     count = len(order)
     z, near = z[order], np.argsort(order)[near[order]]
-    step, reach = np.abs(np.roll(z, -1) - z), np.abs(z[near] - z[:, None])
+    step, reach = np.abs(roll(z, -1) - z), np.abs(z[near] - z[:, None])
     least = _LEAST_GAIN * step.sum()
     # Cut a from its successor b and join b to c.
-    b, k = np.nonzero(reach < np.roll(step, 1)[:, None] - least)
+    b, k = np.nonzero(reach < roll(step, 1)[:, None] - least)
     a, c = (b - 1) % count, near[b, k]
     gain = step[a] - reach[b, k]
     keep = c != (b + 1) % count
@@ -126,8 +129,3 @@ def _reconnect(z: Array, order: Array, i: int, j: int, k: int) -> bool:
         return False
     order[i + 1 : k + 1] = np.concatenate(ways[best])
     return True
-
-
-def step_lengths(points: Array) -> Array:
-    """The length (n,) of the step from each point of a loop to the next."""
-    return lengths(np.roll(points, -1, axis=0) - points)
