@@ -5,16 +5,15 @@ replacing the coordinates among its own bytes.
 """
 
 import re
-from collections.abc import Callable
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.io.atomic import replacing
 from dolfinx_grr.io.elements import Element
-from dolfinx_grr.io.parsing import decode, numbers, run_of_rows, write_rows
+from dolfinx_grr.io.msh_sections import Section, find_sections, nodes_2, nodes_4
+from dolfinx_grr.io.parsing import decode, run_of_rows, write_rows
 from dolfinx_grr.io.raw_mesh import Block, RawMesh, set_keys
 
 # gmsh's element types, by rising degree.
@@ -33,52 +32,6 @@ _UNSUPPORTED = {
     **dict.fromkeys((16, 17, 20, 22, 24, 39, 99, 137), "incomplete high-order cells (Mesh.SecondOrderIncomplete)"),
 }
 
-type _NodeWriter = Callable[[BinaryIO, Array], None]
-
-
-class _Section:
-    """The numbers of one section, handed out in turn whether they are text or binary."""
-
-    def __init__(self, name: str, body: bytes, line: int, size_t: str | None) -> None:
-        self.name, self.body, self.size_t, self.at = name, body, size_t, 0
-        self.binary = size_t is not None
-        self.flat = np.empty(0) if self.binary else numbers(body, int if name == "Elements" else float, line)
-
-    def take(self, kind: str, count: int) -> Array:
-        """The next `count` of "int", "size" or "float"."""
-        if self.binary:
-            return self.records({"int": "<i4", "size": self.size_t, "float": "<f8"}[kind], count).astype(
-                float if kind == "float" else np.int64
-            )
-        values = self.flat[self.at : self._advance(count, len(self.flat))]
-        if kind == "float" or values.dtype.kind == "i":
-            return values
-        if not (np.abs(values) < 2**53).all() or (values != np.rint(values)).any():
-            raise ValueError(f"its ${self.name} section is damaged: a count or a number is not whole")
-        return values.astype(np.int64)
-
-    def records(self, dtype: object, count: int) -> Array:
-        layout, start = np.dtype(dtype), self.at  # type: ignore[call-overload]
-        self._advance(count * layout.itemsize, len(self.body))
-        return np.frombuffer(self.body, layout, count, start)
-
-    def count(self, kind: str = "size") -> int:
-        """The next count. Version 2 gives it as a line of text, even in a binary file."""
-        if kind == "line" and self.binary:
-            self.at = self.body.index(b"\n") + 1
-            return int(self.body[: self.at])
-        return int(self.take(kind, 1)[0])
-
-    def finish(self) -> None:
-        if self.body[self.at :].strip() if self.binary else self.at != len(self.flat):
-            raise ValueError(f"its ${self.name} section holds more than it announces")
-
-    def _advance(self, step: int, end: int) -> int:
-        if not 0 <= step <= end - self.at:
-            raise ValueError(f"its ${self.name} section holds less than it announces")
-        self.at += step
-        return self.at
-
 
 def read(path: Path) -> RawMesh:
     data = path.read_bytes()
@@ -93,19 +46,19 @@ def read(path: Path) -> RawMesh:
         raise ValueError(f"it has gmsh's format {version}: save it as version 4.1 or 2.2")
     if binary and data[head.end() : head.end() + 4] != b"\1\0\0\0":
         raise ValueError("it is damaged, or was written on a big-endian machine: save it as text")
-    spans = _find_sections(data)
+    spans = find_sections(data)
 
-    def section(name: str) -> _Section:
+    def section(name: str) -> Section:
         if name not in spans:
             raise ValueError(f"it has no ${name} section")
         line = data.count(b"\n", 0, spans[name].start) + 1
-        return _Section(name, data[spans[name]], line, f"<i{head[3].decode()}" if binary else None)
+        return Section(name, data[spans[name]], line, f"<i{head[3].decode()}" if binary else None)
 
     if version == "4.1":
-        labels, points, write_nodes = _nodes_4(section("Nodes"))
+        labels, points, write_nodes = nodes_4(section("Nodes"))
         blocks = _elements_4(section("Elements"), _groups_4(section("Entities")) if "Entities" in spans else {})
     else:
-        labels, points, write_nodes = _nodes_2(section("Nodes"))
+        labels, points, write_nodes = nodes_2(section("Nodes"))
         blocks = _elements_2(section("Elements"))
     before, after = data[: spans["Nodes"].start], data[spans["Nodes"].stop :]
 
@@ -141,18 +94,6 @@ def write(path: Path, mesh: RawMesh) -> None:
         stream.write(b"$EndElements\n")
 
 
-def _find_sections(data: bytes) -> dict[str, slice]:
-    spans, at, opening = {}, 0, re.compile(rb"\$(\w+)[ \t\r]*\n")
-    while match := opening.search(data, at):
-        name, end = match[1].decode(), data.find(b"$End" + match[1], match.end())
-        if end < 0:
-            raise ValueError(f"it is cut off: its ${name} section does not end")
-        if name == "PartitionedEntities" or (name in spans and name in ("Nodes", "Elements")):
-            raise ValueError("it is partitioned, or holds several meshes: save it as one")
-        spans[name], at = slice(match.end(), end), end + 4
-    return spans
-
-
 def _element(code: int) -> Element:
     if code not in _ELEMENTS:
         cells = _UNSUPPORTED.get(code, f"cells of gmsh's type {code}")
@@ -160,63 +101,7 @@ def _element(code: int) -> Element:
     return _ELEMENTS[code]
 
 
-def _nodes_2(section: _Section) -> tuple[Array, Array, _NodeWriter]:
-    count, binary, layout = section.count("line"), section.binary, [("label", "<i4"), ("x", "<f8", 3)]
-    if binary:
-        records = section.records(layout, count)
-        labels, points = records["label"].astype(np.int64), records["x"].copy()
-    else:
-        rows = section.take("float", 4 * count).reshape(count, 4)
-        with np.errstate(invalid="ignore"):
-            labels, points = rows[:, 0].astype(np.int64), rows[:, 1:].copy()
-    section.finish()
-
-    def write_nodes(stream: BinaryIO, moved: Array) -> None:
-        stream.write(b"%d\n" % count)
-        if binary:
-            stream.write(np.rec.fromarrays([labels, moved], dtype=layout).tobytes() + b"\n")
-        else:
-            write_rows(stream, "%d %r %r %r\n", labels, moved)
-
-    return labels, points, write_nodes
-
-
-def _nodes_4(section: _Section) -> tuple[Array, Array, _NodeWriter]:
-    header, size_t, entities = section.take("size", 4), section.size_t, []
-    for _ in range(header[0]):
-        entity, count = section.take("int", 3), section.count()
-        width = 3 + (int(entity[0]) if entity[2] else 0)  # Parametric coordinates may follow x, y and z.
-        labels = section.take("size", count)
-        entities.append((entity, labels, section.take("float", count * width).reshape(count, width)))
-    section.finish()
-    if not entities:
-        raise ValueError("it has no nodes")
-
-    def write_nodes(stream: BinaryIO, moved: Array) -> None:
-        def put(rows: Array, dtype: str | None) -> None:
-            if size_t:
-                stream.write(rows.astype(dtype).tobytes())
-            else:
-                write_rows(stream, " ".join(["%r"] * rows.shape[1]) + "\n", rows)
-
-        put(header[None], size_t)
-        start = 0
-        for entity, labels, old in entities:
-            count = len(labels)
-            stream.write(
-                entity.astype("<i4").tobytes() + np.array(count, size_t).tobytes()
-                if size_t
-                else b"%d %d %d %d\n" % (*entity, count)
-            )
-            put(labels[:, None], size_t)
-            put(np.c_[moved[start : start + count], old[:, 3:]], "<f8")
-            start += count
-        stream.write(b"\n" if size_t else b"")
-
-    return np.concatenate([e[1] for e in entities]), np.concatenate([e[2][:, :3] for e in entities]), write_nodes
-
-
-def _groups_4(section: _Section) -> dict[tuple[int, int], list[int]]:
+def _groups_4(section: Section) -> dict[tuple[int, int], list[int]]:
     """The physical groups of each (dimension, entity)."""
     groups = {}
     for dim, count in enumerate(section.take("size", 4)):
@@ -229,7 +114,7 @@ def _groups_4(section: _Section) -> dict[tuple[int, int], list[int]]:
     return groups
 
 
-def _elements_4(section: _Section, groups: dict[tuple[int, int], list[int]]) -> list[Block]:
+def _elements_4(section: Section, groups: dict[tuple[int, int], list[int]]) -> list[Block]:
     found = []
     for _ in range(section.take("size", 4)[0]):
         (dim, entity, code), count = section.take("int", 3).tolist(), section.count()
@@ -245,7 +130,7 @@ def _elements_4(section: _Section, groups: dict[tuple[int, int], list[int]]) -> 
     ]
 
 
-def _elements_2(section: _Section) -> list[Block]:
+def _elements_2(section: Section) -> list[Block]:
     left = section.count("line")
     flat = section.take("int", (len(section.body) - section.at) // 4 if section.binary else len(section.flat) - 1)
     at, runs = 0, dict[Element, list[tuple[Array, Array]]]()

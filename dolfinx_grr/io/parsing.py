@@ -35,7 +35,8 @@ def reading(path: Path) -> Iterator[None]:
         if path.is_file() and path.stat().st_size == 0:
             raise ValueError("the file is empty")
         path.stat()
-        yield
+        with warnings.catch_warnings(action="ignore"):  # Libraries warn about damage that is then reported here.
+            yield
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from None
     except ValueError as error:
@@ -46,6 +47,11 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"cannot read {path}: it does not fit in memory, or announces a wrong size") from None
     except Exception as error:
         raise InputError(f"cannot read {path}: it is damaged or cut off ({type(error).__name__}: {error})") from None
+
+
+def is_marked(data: bytes) -> bool:
+    """Whether a file begins with a byte-order mark."""
+    return data.startswith((codecs.BOM_UTF8, *(mark for mark, _ in _MARKS)))
 
 
 def decode(data: bytes) -> str:

@@ -48,9 +48,9 @@ def read_ply(path: Path) -> RawMesh:
             raise ValueError(f"it is cut off: it announces {announced} rows, and {rows} follow")
     try:
         loaded = ply.load_ply(io.BytesIO(data), fix_texture=False, skip_materials=True)
-    except ValueError:
+    except ValueError as error:
         if b"format ascii" in head:
-            raise
+            raise ValueError(f"its header or its rows are damaged ({error})") from None
         from dolfinx_grr.io.vtu import read_surface  # trimesh reads binary faces only if all have one size.
 
         return read_surface(path)
@@ -59,7 +59,7 @@ def read_ply(path: Path) -> RawMesh:
     elements = loaded["metadata"]["_ply_raw"]
     blocks = []
     if loaded.get("faces") is not None and len(loaded["faces"]):
-        blocks = polygon_blocks(list(loaded["faces"]) if np.ndim(loaded["faces"]) == 1 else loaded["faces"])
+        blocks = _fans(list(loaded["faces"]) if np.ndim(loaded["faces"]) == 1 else loaded["faces"])
     elif elements.get("edge", {}).get("length"):
         ends = [np.ravel(elements["edge"]["data"][end]) for end in ("vertex1", "vertex2")]
         blocks = [Block(Element("interval"), np.column_stack(ends).astype(np.int64))]
@@ -88,16 +88,17 @@ def read_obj(path: Path) -> RawMesh:
         except ValueError:
             raise ValueError(f"line {number} ({line.strip()[:60]!r}) is damaged or cut off") from None
     lines = Block(Element("interval"), np.array(segments, np.int64).reshape(-1, 2))
-    return RawMesh(np.array(points).reshape(-1, 3), [*polygon_blocks(faces), lines])
+    return RawMesh(np.array(points).reshape(-1, 3), [*_fans(faces), lines])
 
 
 def read_pcd(path: Path) -> RawMesh:
     from pypcd4 import PointCloud
 
+    data = path.read_bytes()
+    if not re.search(rb"DATA +binary", data[:10_000]):
+        data = "".join(" ".join(line.split()) + "\n" for line in decode(data).split("\n") if line.strip()).encode()
     try:
-        cloud = PointCloud.from_path(path)
-    except OSError:
-        raise
+        cloud = PointCloud.from_fileobj(io.BytesIO(data))
     except Exception as error:
         raise ValueError(f"it is cut off, or is not a PCD file ({str(error).splitlines()[0]})") from None
     if not {"x", "y"} <= set(cloud.fields):
@@ -110,7 +111,7 @@ def read_pcd(path: Path) -> RawMesh:
     return RawMesh(points, [])
 
 
-def polygon_blocks(faces: list[list[int]] | Array) -> list[Block]:
+def _fans(faces: list[list[int]] | Array) -> list[Block]:
     """Polygons as fans of triangles."""
     by_size: dict[int, list[list[int]]] = {}
     if isinstance(faces, list):

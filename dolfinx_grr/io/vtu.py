@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.io.atomic import replacing
 from dolfinx_grr.io.elements import Element, element_with, from_vtk, to_vtk
+from dolfinx_grr.io.parsing import decode, is_marked
 from dolfinx_grr.io.raw_mesh import Block, RawMesh, find_tags, in_space, tagged_block
 
 # VTK's cell types of degree 1, of degree 2, and of any degree.
@@ -123,14 +124,19 @@ def _messages() -> Iterator[list[str]]:
 def _load(path: Path) -> Any:
     from vtkmodules import vtkIOLegacy, vtkIOPLY, vtkIOXML
 
-    path.open("rb").close()
+    with path.open("rb") as stream:
+        head = stream.read(200)
     reader = {
         ".vtk": vtkIOLegacy.vtkDataSetReader,
         ".ply": vtkIOPLY.vtkPLYReader,
         ".vtp": vtkIOXML.vtkXMLPolyDataReader,
         ".vtu": vtkIOXML.vtkXMLUnstructuredGridReader,
     }[path.suffix.lower()]()
-    reader.SetFileName(str(path))
+    if is_marked(head) or (b"\r" in head and b"\n" not in head):  # Saved by an editor, in a way that VTK cannot read.
+        reader.ReadFromInputStringOn()
+        reader.SetInputString(re.sub(r"^<\?xml.*?\?>", "", decode(path.read_bytes())))
+    else:
+        reader.SetFileName(str(path))
     with _messages() as complaints:
         reader.Update()
     if complaints or reader.GetOutput() is None:

@@ -1,20 +1,19 @@
 """XDMF meshes, as DOLFINx and as meshio write them. Neither reads all of what the other writes."""
 
 import copy
-import re
 import xml.etree.ElementTree as ET
 from collections.abc import Mapping
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.errors import InputError
-from dolfinx_grr.io.atomic import check_writable, replacing
+from dolfinx_grr.io.atomic import check_writable
 from dolfinx_grr.io.elements import Element, element_with, from_vtk, to_vtk
-from dolfinx_grr.io.parsing import numbers, run_of_rows
+from dolfinx_grr.io.parsing import run_of_rows
 from dolfinx_grr.io.raw_mesh import Block, RawMesh, find_tags, in_space, set_keys, tagged_block
+from dolfinx_grr.io.xdmf_items import Items, load_items, save
 
 _KINDS = {
     "polyvertex": "point",
@@ -40,15 +39,13 @@ _MIXED = {
 }
 _OTHER_CELLS = "use one type of triangle, quadrilateral, tetrahedron or hexahedron"
 
-type _Data = dict[ET.Element, Array]
-
 
 def read(path: Path) -> RawMesh:
     try:
         root = ET.parse(path).getroot()
     except ET.ParseError as error:
         raise ValueError(f"it is cut off, or is not XML: {error}") from None
-    data, heavy_files = _load_items(root, path)
+    data, heavy_files = load_items(root, path)
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology/DataItem") is not None]
     geometries = root.findall(".//Geometry/DataItem")
     if not grids or not geometries:
@@ -72,7 +69,7 @@ def read(path: Path) -> RawMesh:
             items[twins[item]] = moved[:, : nodes.shape[1]]
             twins[item].attrib.pop("NumberType", None)
             twins[item].attrib.update(DataType="Float", Precision="8")
-        _save(target, tree, items)
+        save(target, tree, items)
 
     return RawMesh(in_space(nodes), _blocks(grids, data), names, rewrite, (path.resolve(), *heavy_files))
 
@@ -113,7 +110,7 @@ def write(path: Path, mesh: RawMesh, point_data: Mapping[str, Array] | None = No
         information.text = ET.tostring(names, encoding="unicode")
         if len(facets.nodes):
             add_grid(information, "facet_tags", facets, "facet_tags")
-    _save(path, root, data)
+    save(path, root, data)
 
 
 def check_output(path: Path, mesh: RawMesh) -> None:
@@ -126,29 +123,7 @@ def check_output(path: Path, mesh: RawMesh) -> None:
     check_writable(heavy)
 
 
-def _load_items(root: ET.Element, path: Path) -> tuple[_Data, list[Path]]:
-    data, loaded = {}, dict[tuple[Path, str], Array]()
-    for item in root.iter("DataItem"):
-        text, storage = (item.text or "").strip(), item.get("Format", "XML")
-        if item.get("ItemType", "Uniform") != "Uniform" or "Reference" in item.attrib or storage not in ("XML", "HDF"):
-            raise ValueError("it has a DataItem that is neither plain XML nor plain HDF5: save it with one of those")
-        if storage == "XML":
-            # DOLFINx gives no type for tags, and XDMF's default is float.
-            values = numbers(text.encode(), float if re.search("[^-\\d\\s]", text) else int, 1)
-        else:
-            file, _, dataset = text.rpartition(":")
-            key = ((path.parent / file).resolve(), dataset)
-            if not key[0].is_file():
-                raise ValueError(f"its data file {path.parent / file} is missing")
-            if key not in loaded:
-                with h5py.File(key[0], "r") as heavy:
-                    loaded[key] = heavy[dataset][()]
-            values = loaded[key]
-        data[item] = values.reshape([int(size) for size in item.attrib["Dimensions"].split()])
-    return data, [file for file, _ in loaded]
-
-
-def _blocks(grids: list[ET.Element], data: _Data) -> list[Block]:
+def _blocks(grids: list[ET.Element], data: Items) -> list[Block]:
     found = []
     for grid in grids:
         topology = grid.findall("Topology")[0]
@@ -163,7 +138,7 @@ def _blocks(grids: list[ET.Element], data: _Data) -> list[Block]:
     top = max(block.element.dim for _, block in found)
     main = next(grid for grid, block in found if block.element.dim == top)
     blocks = [
-        tagged_block(block.element, block.nodes, block.tags, block.element.dim < top)
+        tagged_block(block.element, block.nodes, block.tags, block.element.dim < top) if grid is main else block
         for grid, block in found
         if grid is main or block.element.dim < top
     ]
@@ -201,24 +176,3 @@ def _cells(topology: ET.Element, nodes: Array) -> list[tuple[Element, Array]]:
         parts.append((element, from_vtk(element, rows[:, lead:])))
         at += rows.size
     return parts
-
-
-def _save(path: Path, root: ET.Element, data: _Data) -> None:
-    """Finish both files under other names before either takes its place."""
-    heavy, datasets = path.with_suffix(".h5"), dict[str, Array]()
-    for item, values in data.items():
-        if item.get("Format") == "HDF":
-            name = (item.text or "").strip().rpartition(":")[2]
-            while name in datasets and not np.array_equal(datasets[name], values, equal_nan=True):
-                name += "_"  # It came from another HDF5 file.
-            item.text, datasets[name] = f"{heavy.name}:{name}", values
-        else:
-            item.text = "\n".join(" ".join(map(repr, row)) for row in values.reshape(len(values), -1).tolist())
-    ET.register_namespace("xi", next((e.tag[1:].partition("}")[0] for e in root.iter() if "}" in e.tag), "xi"))
-    ET.indent(root)
-    with replacing(path) as scratch:
-        ET.ElementTree(root).write(scratch, encoding="utf-8", xml_declaration=True)
-        if datasets:
-            with replacing(heavy) as heavy_scratch, h5py.File(heavy_scratch, "w") as file:
-                for name, values in datasets.items():
-                    file[name] = values
