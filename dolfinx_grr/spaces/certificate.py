@@ -14,7 +14,7 @@ from dolfinx_grr.geometry import bernstein
 from dolfinx_grr.geometry.vectors import adjugate, determinant, largest_stretch
 from dolfinx_grr.parallel import gather_all, share
 from dolfinx_grr.spaces.basis import TensorBasis
-from dolfinx_grr.spaces.patches import Patches, contract
+from dolfinx_grr.spaces.patches import Patches, contract, extremes
 
 # From the gradient on some patches and its error (see `Patches.gradients`): a lower bound and a value on each.
 type Estimate = Callable[[Array, Array], tuple[Array, Array]]
@@ -119,7 +119,7 @@ def _linearized(gradient: Array, error: Array) -> tuple[Array, Array]:
     in the size of the patch, and is bounded by the range of D.
     """
     dim, entries = len(gradient), _flat(gradient)
-    low, high = _range(entries)
+    low, high = extremes(entries)
     middle, radius = (high + low) / 2, (high - low) / 2
     cofactors = np.array(adjugate(middle))
     linear = sum(cofactors[at][:, None] * entries[at] for at in np.ndindex(dim, dim))
@@ -127,8 +127,8 @@ def _linearized(gradient: Array, error: Array) -> tuple[Array, Array]:
     rest = _permanent(radius)
     if dim == 3:
         rest += sum(_permanent(np.where(np.arange(3)[:, None, None] == k, size, radius)) for k in range(3))
-    lower = _range(np.asarray(linear))[0] - (dim - 1) * determinant(middle) - rest
-    return lower - _perturbation(size + radius, error), _range(determinant(_corners(gradient)))[0]
+    lower = extremes(np.asarray(linear))[0] - (dim - 1) * determinant(middle) - rest
+    return lower - _perturbation(size + radius, error), extremes(determinant(_corners(gradient)))[0]
 
 
 def _exact(gradient: Array, error: Array) -> tuple[Array, Array]:
@@ -137,19 +137,19 @@ def _exact(gradient: Array, error: Array) -> tuple[Array, Array]:
     to_grid, from_grid = zip(*[_grid(size - 1, dim) for size in sizes], strict=True)
     values = determinant(contract(gradient.reshape(-1, *sizes), to_grid).reshape(dim, dim, gradient.shape[2], -1))
     coefficients = contract(values.reshape(len(values), *[len(matrix) for matrix in from_grid]), from_grid)
-    low, high = _range(_flat(gradient))
+    low, high = extremes(_flat(gradient))
     size = np.maximum(high, -low)
     # An error at the grid points grows between them by the Lebesgue constant at most, whatever it does to coefficients.
     growth = sum(np.abs(matrix).sum(axis=0).max() for matrix in from_grid)
     allowance = _perturbation(size, error) + growth * _ROUNDING * _permanent(size)
     allowance *= bernstein.lebesgue(max(map(len, from_grid))) ** dim
-    return _range(coefficients.reshape(len(values), -1))[0] - allowance, _range(values)[0]
+    return extremes(coefficients.reshape(len(values), -1))[0] - allowance, extremes(values)[0]
 
 
 def _minus_norm(gradient: Array, error: Array) -> tuple[Array, Array]:
     """The gradient is a convex combination of its coefficient matrices, and a norm is convex."""
-    upper = _range(largest_stretch(_flat(gradient)))[1] * (1 + 1e-7)  # the closed form keeps half the digits
-    return -upper - len(gradient) * error.max(axis=0), -_range(largest_stretch(_corners(gradient)))[1]
+    upper = extremes(largest_stretch(_flat(gradient)))[1] * (1 + 1e-7)  # the closed form keeps half the digits
+    return -upper - len(gradient) * error.max(axis=0), -extremes(largest_stretch(_corners(gradient)))[1]
 
 
 @functools.cache
@@ -165,14 +165,6 @@ def _flat(gradient: Array) -> Array:
 
 def _corners(gradient: Array) -> Array:
     return _flat(gradient[(..., *[slice(None, None, size - 1) for size in gradient.shape[3:]])])
-
-
-def _range(values: Array) -> tuple[Array, Array]:
-    """The least and the greatest along the last axis. NumPy reduces short rows slowly, so those become columns."""
-    if values.shape[-1] > 64:
-        return values.min(axis=-1), values.max(axis=-1)
-    columns = np.ascontiguousarray(np.moveaxis(values, -1, 0))
-    return columns.min(axis=0), columns.max(axis=0)
 
 
 def _permanent(sizes: Array) -> Array:

@@ -40,7 +40,7 @@ class Patches:
     @classmethod
     def covering(cls, basis: TensorBasis) -> "Patches":
         """The pieces themselves."""
-        index = np.indices([len(_pieces(axis)) - 1 for axis in basis.axes]).reshape(basis.dim, -1)
+        index = np.indices([len(pieces(axis)) - 1 for axis in basis.axes]).reshape(basis.dim, -1)
         return cls(basis, index, np.zeros(index.shape[1], dtype=np.intp))
 
     def __len__(self) -> int:
@@ -102,6 +102,14 @@ def contract(values: Array, matrices: Sequence[Array]) -> Array:
     return values.reshape(count, *rest, *[matrix.shape[-1] for matrix in matrices])
 
 
+def extremes(values: Array) -> tuple[Array, Array]:
+    """The least and the greatest along the last axis. NumPy reduces short rows slowly, so those become columns."""
+    if values.shape[-1] > 64:
+        return values.min(axis=-1), values.max(axis=-1)
+    columns = np.ascontiguousarray(np.moveaxis(values, -1, 0))
+    return columns.min(axis=0), columns.max(axis=0)
+
+
 @dataclass(frozen=True)
 class _Intervals:
     """The functions of an axis on the distinct intervals of some patches.
@@ -119,7 +127,7 @@ class _Intervals:
     def of(cls, axis: Axis, index: Array, level: Array) -> "_Intervals":
         _, distinct, row = np.unique(index * 64 + level, return_index=True, return_inverse=True)
         piece, position = np.divmod(index[distinct], 2 ** level[distinct])
-        ends, degree = _pieces(axis), axis.degree
+        ends, degree = pieces(axis), axis.degree
         start, width = ends[piece, None], np.diff(ends)[piece, None]
         position, parts = position[:, None], 2.0 ** level[distinct, None]
         nodes, u, singular, vt = _collocation(degree)
@@ -140,7 +148,8 @@ class _Intervals:
         return cls(row, first, np.ascontiguousarray(matrices.swapaxes(2, 3)), sizes[..., None], errors)
 
 
-def _pieces(axis: Axis) -> Array:
+def pieces(axis: Axis) -> Array:
+    """The ends of the intervals on which the functions of an axis are polynomials."""
     return np.asarray(axis.breaks if isinstance(axis, SplineAxis) else axis.breaks[[0, -1]], dtype=float)
 
 
