@@ -1,5 +1,6 @@
 """The pieces of a bare cloud, and the order of the points on each."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -11,14 +12,7 @@ from dolfinx_grr.arrays import Array, lengths
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.matching.tracing.facets import WIDEST_GAP, Piece, mismatch
 from dolfinx_grr.matching.tracing.noise import FEWEST_NOISY, despike, is_noisy, jagged, scatter, wide_steps
-from dolfinx_grr.matching.tracing.polygon import (
-    angle,
-    cross,
-    diameter,
-    roll,
-    step_lengths,
-    turns,
-)
+from dolfinx_grr.matching.tracing.polygon import angle, cross, diameter, roll, step_lengths, turns
 from dolfinx_grr.matching.tracing.sample import centre_line, strays, surrounded
 from dolfinx_grr.matching.tracing.sweep import long_axis, roughness, sweep
 from dolfinx_grr.matching.tracing.tour import shortest_tour
@@ -27,6 +21,10 @@ from dolfinx_grr.matching.tracing.tour import shortest_tour
 _BAND, _BLOB = 0.12, 0.3
 # On clean data a spike must be this high, as a part of the diameter; or that high once outliers are known to occur.
 _SPIKE, _LOW_SPIKE = 3e-3, 3e-4
+# A cloud this much longer than wide is a straight line.
+_COLLINEAR = 1e-4
+# Random gaps in a scan cut off fewer than this share of its points, and by less than this part of its diameter.
+_LITTER, _FAR = 0.012, 0.05
 
 
 def cloud_pieces(points: Array, closed: int, open: int) -> list[Piece]:
@@ -34,15 +32,20 @@ def cloud_pieces(points: Array, closed: int, open: int) -> list[Piece]:
     count, few = closed + open, len(points) < FEWEST_NOISY
     if len(points) < 3 * closed + 2 * open:
         raise InputError(f"the target has too few distinct points for {count} outline(s): {len(points)}")
+    if closed and long_axis(points)[1] < _COLLINEAR:
+        raise InputError("the target's points are collinear: they enclose no area")
     pieces = []
     if few or surrounded(points) < _BAND:
         pieces = [Piece(_loop(group), True) for group in _groups(points, count, 2 if open else 3)]
     if not few and (not pieces or not all(_is_tidy(piece.chain, open > 0) for piece in pieces)):
         stray = strays(points)
+        littered = bool(stray.mean() > _LITTER)
+        if not littered and stray.any():
+            stray[stray] = KDTree(points[~stray]).query(points[stray])[0] > _FAR * diameter(points[~stray])
         if not pieces or stray.any():
             least = max(3, len(points) // (40 * count))
             pieces = [_rough_piece(group) for group in _groups(points[~stray], count, least)]
-        pieces = [_without_spikes(piece, bool(stray.any())) for piece in pieces]
+        pieces = [_without_spikes(replace(piece, littered=littered)) for piece in pieces]
     return _classify(pieces, closed, open)
 
 
@@ -122,16 +125,18 @@ def _rough_piece(points: Array) -> Piece:
     return Piece(_loop(points), True)
 
 
-def _without_spikes(piece: Piece, has_outliers: bool) -> Piece:
-    loop = piece.chain
+def _without_spikes(piece: Piece) -> Piece:
+    loop, has_outliers = piece.chain, piece.littered
     for _ in range(3):
         height = (_LOW_SPIKE if has_outliers else _SPIKE) * diameter(loop)
-        kept = despike(loop, True, max(height, 5 * scatter(loop)) if is_noisy(loop) else height)
+        kept = despike(
+            loop, True, max(height, (5 if piece.littered else 20) * scatter(loop)) if is_noisy(loop) else height
+        )
         if len(kept) == len(loop):
             break
         # A spike may have drawn the tour across a thin part.
         loop, has_outliers = loop[kept] if is_noisy(loop) else _loop(loop[kept]), True
-    return Piece(loop, True, band=piece.band)
+    return replace(piece, chain=loop)
 
 
 def _classify(pieces: list[Piece], closed: int, open: int) -> list[Piece]:
@@ -146,7 +151,7 @@ def _classify(pieces: list[Piece], closed: int, open: int) -> list[Piece]:
     ends = int((gaps[:closed] > WIDEST_GAP).sum() + (gaps[closed:] > 0).sum())
     if len(pieces) != closed + open or ends != open or (gaps[:closed] > WIDEST_GAP).any():
         raise mismatch((len(pieces) - ends, ends), (closed, open))
-    return pieces[:closed] + [Piece(_path(piece.chain), False, band=piece.band) for piece in pieces[closed:]]
+    return pieces[:closed] + [replace(piece, chain=_path(piece.chain), closed=False) for piece in pieces[closed:]]
 
 
 def _openness(loop: Array) -> float:
@@ -165,7 +170,9 @@ def _count_loops(loop: Array) -> int:
     step = step_lengths(loop)
     if len(loop) < 12:
         return 1
-    wide = np.flatnonzero(wide_steps(step, 2.0) | (step > 8 * np.median(step)))
+    wide = np.flatnonzero(
+        (wide_steps(step, 2.0) | (step > 8 * np.median(step))) & (step > 1.8 * np.quantile(step, 0.9))
+    )
     for i, j in combinations(np.sort(wide[np.argsort(-step[wide])[:6]]).tolist(), 2):
         parts = loop[i + 1 : j + 1], roll(loop, -j - 1)[: len(loop) - j + i]
         if min(map(len, parts)) < max(6, len(loop) // 50):

@@ -3,10 +3,7 @@
 import numpy as np
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.matching.tracing.polygon import (
-    roll,
-    turns,
-)
+from dolfinx_grr.matching.tracing.polygon import roll, turns
 
 # A smaller turn is never called a corner.
 _LEAST_CORNER = np.radians(20)

@@ -8,13 +8,7 @@ from numpy.typing import ArrayLike
 from dolfinx_grr.arrays import Array, lengths, unit
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.matching.tracing.corners import find_corners, straight_steps
-from dolfinx_grr.matching.tracing.polygon import (
-    area,
-    cross,
-    crossing_edges,
-    roll,
-    subdivide,
-)
+from dolfinx_grr.matching.tracing.polygon import area, cross, crossing_edges, roll, subdivide
 from dolfinx_grr.matching.tracing.spline import best_spline, unrolled
 
 # How far the polyline may stray from the curve, as a part of the curve's diameter.

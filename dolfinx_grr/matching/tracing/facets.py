@@ -9,9 +9,7 @@ from scipy.spatial import KDTree
 
 from dolfinx_grr.arrays import Array, extent, lengths
 from dolfinx_grr.errors import InputError
-from dolfinx_grr.matching.tracing.polygon import (
-    roll,
-)
+from dolfinx_grr.matching.tracing.polygon import roll
 
 # A scan may lack this part of a loop's length. A half circle lacks 0.39, and is an open curve.
 WIDEST_GAP = 0.3
@@ -28,12 +26,14 @@ class Piece:
         closed: Whether the last one joins the first.
         gaps: Shape (n,), the steps to the next point that no segment covers. None for a piece of a cloud.
         band: The points of a cloud so noisy that `chain` holds only their local means, else None.
+        littered: Whether the cloud has outliers far from every outline, and so must have some near this one.
     """
 
     chain: Array
     closed: bool
     gaps: Array | None = None
     band: Array | None = None
+    littered: bool = False
 
 
 def mismatch(found: tuple[int, int], wanted: tuple[int, int]) -> InputError:

@@ -6,48 +6,45 @@ from scipy.spatial import KDTree
 
 from dolfinx_grr.arrays import Array, lengths
 from dolfinx_grr.matching.tracing.curve import CHORD_ERROR, LONGEST_EDGE
-from dolfinx_grr.matching.tracing.polygon import (
-    subdivide,
-)
+from dolfinx_grr.matching.tracing.polygon import roll, step_lengths, subdivide
 
 # Bounds on the number of knot intervals. Beyond the upper one a long gap makes the equations ill-conditioned.
 _KNOTS = 48, 800
 _ROUNDS = 6
-# A point is an outlier beyond this many standard deviations.
-OUTLIER_DISTANCE = 4.0
+# The widest smoothing, as a part of the curve's length.
+_WIDEST = 0.05
 # The median of |x| for a standard normal x.
 _MEDIAN_SIZE = 0.6745
 
 
-def fit_curve(guide: Array, points: Array, closed: bool, robust: bool) -> tuple[Array, float]:
+def fit_curve(guide: Array, points: Array, closed: bool, cutoff: float | None) -> tuple[Array, float]:
     """Smooth `points` (n, 2), starting from the rough polygon `guide`. Returns a dense polyline and the noise.
 
-    If `robust`, points far from the curve lose their weight; else `points` must be `guide`, and keep their order.
+    Points lose their weight `cutoff` standard deviations from the curve. If it is None, `points` must be `guide`,
+    and all of them count and keep their order.
     """
+    origin = guide.mean(axis=0)
+    guide, points = guide - origin, points - origin
     count = int(np.clip(len(guide) * 1.5, *_KNOTS))
     sites = _arc_fractions(guide, closed)[: len(guide)]
     stiffness, weights = np.ones(count), np.ones(len(guide))
-    coefficients = _solve(guide, sites, weights, stiffness, closed, [1.0 / len(guide)])[0]
-    widths = np.geomspace(0.8 / min(len(points), count), 0.05, 14)
-    grid = np.linspace(0, 1, 4 * count + 1)
+    coefficients = _solve(guide, sites, weights, stiffness, closed, [0.7 / len(guide)])[0]
+    narrowest, grid = 0.8 / min(len(points), count), np.linspace(0, 1, 4 * count + 1)
+    widths = np.geomspace(narrowest, _WIDEST, 10)
     for round_ in range(_ROUNDS):
-        line = _evaluate(coefficients, grid, closed)
-        near = None if robust else np.rint(sites * (len(grid) - 1)).astype(int)
-        place, miss = _project(line, points, closed, near)
-        arc = _arc_fractions(line, False)
-        if not closed:
-            arc = np.append(np.insert(arc, 0, -arc[1] * len(grid)), 1 + (1 - arc[-2]) * len(grid))
-            sites = np.interp(place, np.r_[-len(grid), np.arange(len(grid)), 2 * len(grid) - 1], arc)
-        else:
-            sites = np.interp(place, np.arange(len(grid)), arc)
-        weights = _weights(miss, sites, lengths(np.diff(line, axis=0)).sum()) if robust else np.ones(len(points))
-        if not closed:
-            sites = np.clip((sites - sites[weights > 0].min()) / np.ptp(sites[weights > 0]), 0, 1)
+        line = _evaluate(coefficients, grid[:-1] if closed else grid, closed)
+        near = np.rint(sites * (len(grid) - 1)).astype(int) if cutoff is None else None
+        order, feet = _project(line, points, closed, near)
+        if cutoff is not None:
+            weights = _weights(lengths(points - feet), order, step_lengths(line).sum(), cutoff)
+        # Measuring from foot to foot leaves no room for a loop of the curve that no point asks for.
+        order, sites = order[weights[order] > 0], np.zeros(len(points))
+        sites[order] = _arc_fractions(feet[order], closed)[: len(order)]
         if round_ > 0:
             stiffness = _stiffness(coefficients, closed)
         coefficients, best, noise = _solve(points, sites, weights, stiffness, closed, widths)
-        widths = np.unique(np.clip(best * 1.25 ** np.arange(-2, 3), 0.8 / min(len(points), count), 0.05))
-    return _sample(coefficients, closed), noise
+        widths = np.unique(np.clip(best * 1.3 ** np.arange(-1, 2), narrowest, _WIDEST))
+    return _sample(coefficients, closed) + origin, noise
 
 
 def _arc_fractions(line: Array, closed: bool) -> Array:
@@ -91,21 +88,29 @@ def _solve(
         where = np.abs(index[a] - index[b]) * size + np.minimum(index[a], index[b])
         return np.bincount(where.ravel(), (values[a] * values[b] * scale).ravel(), 7 * size).reshape(7, size)
 
-    basis, penalty, centre = _basis(sites, intervals), _penalty(intervals, closed), points.mean(axis=0)
-    data, bending, local = gram(*basis, weights), gram(*penalty, stiffness), points - centre
-    rows = fold[(basis[0] + np.arange(4)[:, None]) % size].ravel()
-    load = np.stack([np.bincount(rows, (basis[1] * weights * x).ravel(), size) for x in local.T], axis=1)
+    def spread(first: Array, values: Array, amounts: Array) -> Array:
+        rows = fold[(first + np.arange(4)[:, None]) % size].ravel()
+        return np.stack([np.bincount(rows, (values * x).ravel(), size) for x in amounts.T], axis=1)
+
+    basis, penalty = _basis(sites, intervals), _penalty(intervals, closed)
+    data, bending = gram(*basis, weights), gram(*penalty, stiffness)
+    load = spread(*basis, weights[:, None] * points)
     freedom, results = max(weights.sum() - 3, 1.0), []
     for width in widths:
         factor = weights.sum() / intervals * (width * intervals) ** 6
         root = cholesky_banded(data + factor * bending, lower=True, check_finite=False)
         coefficients = cho_solve_banded((root, True), load, check_finite=False)[fold]
         # The sites are feet of perpendiculars, so each point has one residual and not two.
-        energy = weights @ lengths(_combine(coefficients, *basis) - local) ** 2
+        energy = weights @ lengths(_combine(coefficients, *basis) - points) ** 2
         energy += factor * stiffness @ lengths(_combine(coefficients, *penalty)) ** 2 + np.finfo(float).tiny
         score = freedom * np.log(energy) + 2 * np.log(root[0]).sum() - (size - 3) * np.log(factor)
-        results.append((score, coefficients + centre, float(width), float(np.sqrt(energy / freedom))))
-    return min(results, key=lambda result: result[0])[1:]
+        results.append((score, coefficients, width, energy, factor, root))
+    _, coefficients, width, energy, factor, root = min(results, key=lambda result: result[0])
+    # A stiff spline's equations lose half the digits. One step of refinement wins them back.
+    load -= spread(*basis, weights[:, None] * _combine(coefficients, *basis))
+    load -= spread(*penalty, factor * stiffness[:, None] * _combine(coefficients, *penalty))
+    coefficients += cho_solve_banded((root, True), load, check_finite=False)[fold]
+    return coefficients, float(width), float(np.sqrt(energy / freedom))
 
 
 def _stiffness(coefficients: Array, closed: bool) -> Array:
@@ -116,30 +121,30 @@ def _stiffness(coefficients: Array, closed: bool) -> Array:
 
 
 def _project(line: Array, points: Array, closed: bool, near: Array | None) -> tuple[Array, Array]:
-    """The fractional index of each point's foot on a polyline, and its distance. The search starts at `near`."""
-    last = len(line) - 1
+    """The order of points along a polyline, and their feet on it. The search starts at the vertices `near`."""
     if near is None:
         near = KDTree(line).query(points)[1]
     else:
         window = near[:, None] + np.arange(-6, 7)
-        window = window % last if closed else np.clip(window, 0, last)
+        window = window % len(line) if closed else np.clip(window, 0, len(line) - 1)
         near = window[np.arange(len(points)), lengths(line[window] - points[:, None]).argmin(axis=1)]
-    tangent, offset = np.gradient(line, axis=0)[near], points - line[near]
-    shift = np.einsum("nd,nd->n", offset, tangent) / np.maximum(lengths(tangent) ** 2, np.finfo(float).tiny)
+    tangent = ((roll(line, -1) - roll(line, 1)) / 2 if closed else np.gradient(line, axis=0))[near]
+    shift = np.einsum("nd,nd->n", points - line[near], tangent) / np.maximum(
+        lengths(tangent) ** 2, np.finfo(float).tiny
+    )
     # Past the end of a chain the foot lies on the tangent, so that the chain can grow to its last point.
-    inner = np.clip(shift, -1, 1)
-    shift = inner if closed else np.where((near == 0) | (near == last), np.clip(shift, -8, 8), inner)
-    return (near + shift) % last if closed else near + shift, lengths(offset - shift[:, None] * tangent)
+    reach = 1 if closed else np.where((near == 0) | (near == len(line) - 1), 16, 1)
+    shift = np.clip(shift, -reach, reach)
+    return np.argsort(near + shift, kind="stable"), line[near] + shift[:, None] * tangent
 
 
-def _weights(miss: Array, sites: Array, length: float) -> Array:
+def _weights(miss: Array, order: Array, length: float, cutoff: float) -> Array:
     """Zero for outliers. Where the neighbours miss the curve too, it is the curve that is wrong."""
-    order = np.argsort(sites, kind="stable")
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(miss[order], 3, "wrap"), 7)
     local = np.empty_like(miss)
     local[order] = np.sort(windows, axis=1)[:, 3]
     scale = np.maximum(np.maximum(np.median(miss) / _MEDIAN_SIZE, local), 0.1 * length / len(miss))
-    return np.clip(OUTLIER_DISTANCE + 0.5 - miss / scale, 0, 1)
+    return np.clip(cutoff + 0.5 - miss / scale, 0, 1)
 
 
 def _sample(coefficients: Array, closed: bool) -> Array:

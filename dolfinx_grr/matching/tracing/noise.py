@@ -2,14 +2,8 @@
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array, unit
-from dolfinx_grr.matching.tracing.polygon import (
-    angle,
-    diameter,
-    height,
-    roll,
-    turns,
-)
+from dolfinx_grr.arrays import Array, lengths, unit
+from dolfinx_grr.matching.tracing.polygon import angle, diameter, height, roll, turns
 
 # Detail below this part of the diameter is rounding in the file.
 ROUNDING = 3e-5
@@ -36,7 +30,9 @@ def is_noisy(chain: Array) -> bool:
     turn = turns(chain, True)[0]
     turn = turn[np.abs(turn) > 1e-6]
     reversals = (turn * roll(turn, 1) < 0) & (np.abs(turn - roll(turn, 1)) > np.radians(4))
-    return bool(reversals.sum() > 0.2 * len(chain) and _NOISE[0] < scatter(chain) / diameter(chain) < _NOISE[1])
+    # Noise leaves no three points in line, unless they are pixels, which are small.
+    most = _NOISE[1] if len(turn) > 0.8 * len(chain) else _NOISE[1] / 4
+    return bool(reversals.sum() > 0.2 * len(chain) and _NOISE[0] < scatter(chain) / diameter(chain) < most)
 
 
 def jagged(chain: Array) -> Array:
@@ -58,7 +54,8 @@ def declutter(chain: Array, closed: bool) -> Array:
         short, long = np.minimum(step, roll(step, 1)), np.maximum(step, roll(step, 1))
         zigzag = (np.abs(turn) > np.radians(3)) & ((turn * roll(turn, 1) < 0) | (turn * roll(turn, -1) < 0))
         rise = height(roll(points, 1), points, roll(points, -1))
-        idle = (rise < tolerance) & (zigzag | (short < 0.02 * long) | (short < tolerance))
+        idle = (rise < tolerance) & ((short < 0.02 * long) | (short < tolerance))
+        idle |= zigzag & (rise < max(tolerance, _NOISE[0] * size))
         idle[[0, -1]] &= closed
         drop = _peaks(np.where(idle, 1 / (rise + 1e-6 * (long + tolerance)), 0.0), 1)
         if not drop.any():
@@ -94,17 +91,26 @@ def despike(chain: Array, closed: bool, least_height: float) -> Array:
     return index
 
 
+def medoids(chain: Array, closed: bool) -> Array:
+    """The points that are the most central of some five in a row, which a spike never is."""
+    window = (np.arange(len(chain))[:, None] + np.arange(-2, 3)) % len(chain)
+    spread = lengths(chain[window][:, :, None] - chain[window][:, None]).sum(axis=2)
+    central = window[np.arange(len(chain)), spread.argmin(axis=1)]
+    return chain[np.union1d(central, window[[0, -1], 2][: 0 if closed else 2])]
+
+
 def restore_corners(chain: Array, closed: bool) -> Array:
     """The chain with a point added wherever two straight sides meet between two samples."""
     turn, step = turns(chain, closed)
     following, bend = roll(turn, -1), np.abs(turn) / (step + roll(step, 1))
     both, least = np.abs(turn + following), np.minimum(np.abs(turn), np.abs(following))
     beside = np.maximum(roll(bend, 1), roll(bend, -2)) * (step + np.maximum(roll(step, 1), roll(step, -1)))
-    # Sides that meet at less than 40 degrees are taken for a blunt trailing edge.
+    # Sides that meet at less than 40 degrees are taken for a blunt trailing edge, unless the whole is a polygon.
+    sharpest = np.radians(165 if np.quantile(np.abs(turn), 0.7) < 1e-6 else 140)
     cut = np.flatnonzero(
         (turn * following > 0)
         & (both > np.radians(25))
-        & (both < np.radians(140))
+        & (both < sharpest)
         & (least > 1e-6)
         & (beside < np.minimum(0.01 * both, 0.1 * least))
     )

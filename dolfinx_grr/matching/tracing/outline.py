@@ -5,19 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from dolfinx_grr.arrays import Array, blocks, lengths
+from dolfinx_grr.arrays import Array, blocks, extent, lengths
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.matching.tracing.cloud import cloud_pieces
 from dolfinx_grr.matching.tracing.curve import Curve, find_corners, interpolate, oriented
-from dolfinx_grr.matching.tracing.facets import Piece, facet_pieces
-from dolfinx_grr.matching.tracing.fit import OUTLIER_DISTANCE, fit_curve
-from dolfinx_grr.matching.tracing.noise import declutter, is_noisy, restore_corners, wide_steps
-from dolfinx_grr.matching.tracing.polygon import (
-    diameter,
-    height,
-    roll,
-    step_lengths,
-)
+from dolfinx_grr.matching.tracing.facets import SAME_POINT, Piece, facet_pieces
+from dolfinx_grr.matching.tracing.fit import fit_curve
+from dolfinx_grr.matching.tracing.noise import declutter, is_noisy, medoids, restore_corners, wide_steps
+from dolfinx_grr.matching.tracing.polygon import area, diameter, height, roll, step_lengths
 from dolfinx_grr.matching.tracing.sample import MOST_POINTS, sample
 from dolfinx_grr.shape import Shape
 
@@ -25,6 +20,8 @@ from dolfinx_grr.shape import Shape
 _GAP_STEPS, _GAP_SHARE = 6.0, 0.02
 # A point of clean data is an outlier beyond this part of its curve's diameter.
 _CLEAN_MARGIN = 5e-4
+# A noisy point is an outlier beyond so many standard deviations. With no outliers elsewhere, it is more likely detail.
+_NEAR_OUTLIER, _FAR_OUTLIER = 4.0, 12.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +58,12 @@ def trace(shape: Shape, closed: int, open: int = 0) -> Outline:
         *(_smoothed(piece) if rough else _interpolated(piece) for piece, rough in zip(pieces, noisy, strict=True)),
         strict=True,
     )
+    for curve, noise in zip(curves, noises, strict=True):
+        if (
+            curve.closed
+            and area(curve.points) < max(noise, SAME_POINT * extent(points)) * step_lengths(curve.points).sum()
+        ):
+            raise InputError("an outline of the target encloses no area: its points are collinear, or run out and back")
     outliers = np.ones(len(points), dtype=bool)
     if shape.facets is not None and pieces[0].gaps is not None:
         outliers[shape.facets] = False
@@ -107,10 +110,12 @@ def _smoothed(piece: Piece) -> tuple[Curve, float, float]:
     if len(guide) > MOST_POINTS + MOST_POINTS // 4:
         starts = np.arange(0, len(guide), -(-len(guide) // MOST_POINTS))
         guide = points = np.add.reduceat(guide, starts) / np.diff(starts, append=len(guide))[:, None]
-    line, noise = fit_curve(guide, points, piece.closed, robust=not ordered)
+    cutoff = _NEAR_OUTLIER if piece.littered else _FAR_OUTLIER
+    start = medoids(guide, piece.closed) if piece.littered else guide
+    line, noise = fit_curve(start, points, piece.closed, None if ordered else cutoff)
     noise *= float(np.sqrt(max(len(piece.chain) / len(guide), 1)))
     edge = step_lengths(line)
-    margin = max(OUTLIER_DISTANCE * noise, 0.5 * edge[:-1].sum() / len(points))
+    margin = max(cutoff * noise, 0.5 * edge[:-1].sum() / len(points))
     distance, near = KDTree(line).query(points)
     feet = np.unique(near[distance < margin + edge.max()])
     arc = np.concatenate([[0], np.cumsum(edge)])

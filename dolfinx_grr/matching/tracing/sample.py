@@ -10,6 +10,8 @@ from dolfinx_grr.matching.tracing.facets import SAME_POINT
 
 # More points than this add time and little accuracy.
 MOST_POINTS = 4000
+# Two points are one if they are this much closer to each other than to their other neighbours.
+_TWIN = 1e-3
 # A stray's neighbours are this many times as far as is usual.
 _STRAY = 3.0
 # A neighbourhood looks like a line when its width is below this part of its length.
@@ -18,29 +20,31 @@ _LINE = 0.3
 
 def sample(points: Array) -> Array:
     """Distinct points, at most about MOST_POINTS, in an order that depends only on where they lie in the cloud."""
-    z = np.unique(np.ascontiguousarray(points).view(complex).ravel(), sorted=True)
+    z = np.unique(np.ascontiguousarray(points).view(complex).ravel())
     offset = z - z.mean()
-    order = np.argsort(-np.abs(offset))
-    z, offset = z[order], offset[order]
-    radius = np.abs(offset[len(z) // 2]) or np.abs(offset[0])
     if len(z) > MOST_POINTS:
-        z = z[_thin(offset * np.exp(-1j * np.angle(offset[0])) / radius)]
+        kept = _thin(offset / offset[np.abs(offset).argmax()])
+        z, offset = z[kept], offset[kept]
+    z = z[np.argsort(-np.abs(offset))]
     points = np.stack([z.real, z.imag], axis=1)
-    return np.delete(points, KDTree(points).query_pairs(SAME_POINT * radius, output_type="ndarray")[:, 1], axis=0)
+    distance, near = KDTree(points).query(points, min(9, len(points)))
+    same = distance < np.maximum(_TWIN * distance[:, -1:], SAME_POINT * np.abs(offset).max())
+    return points[~(same & (near < np.arange(len(points))[:, None])).any(axis=1)]
 
 
 def _thin(z: Array) -> Array:
-    """A mask of every k-th point, and of some more where a sparse stretch would otherwise get none."""
-    keep = np.zeros(len(z), dtype=bool)
-    keep[:: -(-len(z) // MOST_POINTS)] = True
-    x, y = (np.clip(np.rint(part * 32), -255, 255).astype(np.int32) + 255 for part in (z.real, z.imag))
-    seen = np.zeros((511, 511), dtype=bool)
-    seen[x[keep], y[keep]] = True
-    missed = np.flatnonzero(~seen[x, y])
+    """Indices of every k-th point of the unit disc in Z-order, and of some more where a sparse stretch gets none."""
+    # The odd offset keeps the axis of a symmetric shape off the cell borders.
+    x, y = (((part + 1.0123) * 2**18.9).astype(np.int64) for part in (z.real, z.imag))
+    spaced = sum((np.arange(1024) >> bit & 1) << 2 * bit for bit in range(10)) * np.ones(1, dtype=np.int64)
+    code = (2 * spaced[x >> 10] + spaced[y >> 10] << 20) + 2 * spaced[x & 1023] + spaced[y & 1023]
+    order = np.argsort(code)
+    cell, keep = code[order] >> 26, np.arange(len(z)) % -(-len(z) // MOST_POINTS) == 0
+    missed = np.flatnonzero(~np.isin(cell, cell[keep], kind="table"))
     # Many such points are outliers, whose share must not grow.
     if 0 < len(missed) < 0.02 * len(z):
         keep[missed[:: -(-8 * len(missed) // MOST_POINTS)]] = True
-    return keep
+    return order[keep]
 
 
 def strays(points: Array) -> Array:

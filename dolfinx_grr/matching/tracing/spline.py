@@ -6,10 +6,7 @@ import numpy as np
 from scipy.linalg import solve_banded
 
 from dolfinx_grr.arrays import Array, lengths, unit
-from dolfinx_grr.matching.tracing.polygon import (
-    angle,
-    cross,
-)
+from dolfinx_grr.matching.tracing.polygon import angle, cross
 
 # A loop is unrolled by this many points at each end. An end's influence falls by 0.43 a point or faster.
 _OVERLAP = 32

@@ -3,10 +3,7 @@
 import numpy as np
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.matching.tracing.polygon import (
-    roll,
-    turns,
-)
+from dolfinx_grr.matching.tracing.polygon import roll, turns
 
 # The search keeps the best assignment for each way of giving this many latest points to the two sides.
 _MEMORY = 6

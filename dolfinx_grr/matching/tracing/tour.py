@@ -4,9 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.matching.tracing.polygon import (
-    roll,
-)
+from dolfinx_grr.matching.tracing.polygon import roll
 
 # Moves join a point only to this many of its nearest neighbours.
 _NEIGHBOURS = 6
