@@ -46,6 +46,7 @@ def select_weights(
     *,
     keys: Array | None = None,
     max_cells: int | None = None,
+    total: Array | None = None,
 ) -> Quadrature:
     """Find sparse weights w >= 0 with |C w - C 1| <= tolerance |C 1|. Collective.
 
@@ -61,6 +62,8 @@ def select_weights(
         keys: A distinct integer for each of this rank's cells. With `cell_keys(mesh)`, the same cells are tried
             under any partition.
         max_cells: Stop at this many cells in all, whatever the error.
+        total: The sum over the whole mesh, the same on every rank, if the columns are only some of its cells.
+            It takes the place of C 1.
     """
     with collective(comm):
         if not 0 < tolerance < 1:
@@ -71,15 +74,15 @@ def select_weights(
         target, norms = table.survey()
     if len(set(comm.allgather(len(target)))) > 1:
         raise InputError("the contributions must have the same number of rows on every rank")
-    target = reduce_all(comm, target)
+    target = reduce_all(comm, target) if total is None else total
     if keys is None:
         keys = np.arange(table.count) + (comm.exscan(table.count) or 0)
     keys = np.asarray(keys).astype(np.uint64)
 
     size = float(lengths(target))
     cells, weights, residual, scores = np.empty(0, dtype=np.intp), np.empty(0), target, norms
-    for draw in range(_ROUNDS if size else 0):
-        pool = np.union1d(cells, _draw(comm, scores, uniform(keys, draw)))
+    for turn in range(_ROUNDS if size else 0):
+        pool = np.union1d(cells, draw(comm, scores, uniform(keys, turn)))
         with collective(comm):
             columns = table.take(pool)
         start = np.zeros(len(pool))
@@ -134,11 +137,11 @@ class _Table:
         return np.concatenate([direction @ part for _, part in self._blocks()])
 
 
-def _draw(comm: MPI.Comm, scores: Array, chance: Array) -> Array:
-    """This rank's part of `_DRAWN` cells, drawn without replacement with odds that follow their scores."""
+def draw(comm: MPI.Comm, scores: Array, chance: Array, count: int = _DRAWN) -> Array:
+    """This rank's part of `count` cells, drawn without replacement with odds that follow their scores."""
     priority = scores / (1 - chance)
-    best = np.sort(gather_all(comm, np.sort(priority)[-_DRAWN:]))[-_DRAWN:]
-    return np.flatnonzero((priority >= best[0]) & (priority > 0))
+    best = np.sort(gather_all(comm, np.sort(priority)[-count:]))[-count:]
+    return np.flatnonzero((priority >= best.min(initial=np.inf)) & (priority > 0))
 
 
 def _solve_on_root(
