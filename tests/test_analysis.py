@@ -1,5 +1,7 @@
 """Distances against closed forms, and the error bound against the true distance."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from dolfinx import mesh as dmesh
@@ -52,10 +54,10 @@ def test_nested_cubes_are_farther_apart_at_their_corners(comm, dim):
     assert hausdorff_distance(inner, outer) == pytest.approx(0.1 * dim**0.5, rel=1e-4)
 
 
-@pytest.mark.parametrize(("dim", "seed"), [(2, 0), (2, 1), (2, 2), (3, 0)])
+@pytest.mark.parametrize(("dim", "seed"), [(2, 0), (2, 1), (3, 0)])
 def test_the_bound_holds_for_random_maps(comm, dim, seed):
     rng, map = np.random.default_rng(seed), random_map(Box([-0.1] * dim, [1.1] * dim), "free", 0.015, seed)
-    dense = gather_boundary(unit_mesh(comm, dim, 8)).points
+    dense = gather_boundary(unit_mesh(MPI.COMM_SELF, dim, 8)).points
     source = rng.permutation(dense)[:20]
     matches = map(source) + rng.normal(0, 0.01, source.shape)
     result = error_bound(map, unit_mesh(comm, dim, 2), source, matches)

@@ -90,7 +90,7 @@ class TensorBasis:
     @cached_property
     def _stencil(self) -> Array:
         offsets = np.indices([axis.degree + 1 for axis in self.axes]).reshape(self.dim, -1)
-        return np.ravel_multi_index(tuple(offsets), self.shape).astype(np.int32)
+        return np.asarray(np.ravel_multi_index(tuple(offsets), self.shape), np.int32)
 
     def tabulate(self, points: Array) -> Matrix:
         """The values of all functions at (n, d) points, shape (n, size): sparse for splines."""

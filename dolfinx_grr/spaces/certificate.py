@@ -164,7 +164,8 @@ def _flat(gradient: Array) -> Array:
 
 
 def _corners(gradient: Array) -> Array:
-    return _flat(gradient[(..., *[slice(None, None, size - 1) for size in gradient.shape[3:]])])
+    ends = [slice(None, None, size - 1) for size in gradient.shape[3:]]
+    return _flat(gradient[:, :, :, *ends])
 
 
 def _permanent(sizes: Array) -> Array:

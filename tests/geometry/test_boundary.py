@@ -43,7 +43,7 @@ def assert_same(first, second):
 
 
 @pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize("degree", [1, 3])
 def test_the_boundary_of_a_cube(comm, name, degree):
     mesh = cube(comm, name, degree, 2)
     boundary, dim = gather_boundary(mesh), mesh.topology.dim

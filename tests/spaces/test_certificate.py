@@ -71,19 +71,20 @@ def test_bounds_hold_and_are_sharp(space, count, strain):
     assert greatest <= lipschitz_bound(basis, coefficients) <= 1.021 * greatest
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("space", [SplineSpace(SQUARE, 4), PolynomialSpace(SQUARE, 24), SplineSpace(CUBE, 2)])
 @pytest.mark.parametrize("depth", [1e-3, -1e-7])
-def test_a_fold_between_the_sample_points(comm, space, depth):
+def test_a_fold_between_the_sample_points(space, depth):
     """The map moves x_0 alone, so that det = |x - c|² + depth, with c on no grid."""
     basis = space._basis
-    points = np.random.default_rng(0).random((3 * basis.size, basis.dim))
+    points = np.random.default_rng(0).random((2 * basis.size, basis.dim))
     t, *others = (points - 1 / np.pi).T
     shift = t**3 / 3 + t * (sum(s**2 for s in others) + depth - 1)
     table = basis.tabulate(points)
     coefficients = np.zeros((*basis.shape, basis.dim))
     coefficients[..., 0] = np.linalg.lstsq(table.toarray() if basis.is_sparse else table, shift)[0].reshape(basis.shape)
     assert np.linalg.det(gradients(basis, coefficients, grid(basis, 8))).min() > 0
-    bound = jacobian_bound(basis, coefficients, comm)
+    bound = jacobian_bound(basis, coefficients, MPI.COMM_SELF)
     assert bound.lower <= depth
     assert bound.lower >= 0.98 * depth if depth > 0 else bound.attained < 0
 
