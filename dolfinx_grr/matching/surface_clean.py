@@ -2,17 +2,34 @@
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array
+from dolfinx_grr.arrays import Array, extent
 from dolfinx_grr.matching.neighbours import Neighbours
 from dolfinx_grr.matching.surface_patches import QUADRATIC, Patches, fit
-from dolfinx_grr.matching.thinning import independent
+from dolfinx_grr.matching.thinning import cells, independent, intrinsic
 
 # Points in a patch of a clean cloud, twice a cubic's coefficients, and the most in a noisy one.
 FEWEST, _MOST = 20, 320
 # Neighbourhoods that measure the noise.
 _PROBES = 400
+# Points closer than this share of the size are copies, perhaps written with fewer digits.
+_COPY = 2e-5
 # A misfit above this share of the radius is no sheet: the neighbours fill space.
 _ROUGH = 0.06
+# A point on a sheet has four neighbours within this many times the distance at which those around it have eleven.
+_LONELY = 1.4
+
+
+def without_copies(points: Array) -> Array:
+    """Keep one of each group of points that differ by rounding at most."""
+    from scipy.spatial import KDTree
+
+    size = extent(points)
+    if size == 0:
+        return points[:1]
+    # One point to a cell first, since a thousand copies would make a million pairs.
+    points = points[np.sort(np.unique(cells(intrinsic(points), _COPY), return_index=True)[1])]
+    pairs = KDTree(points, balanced_tree=False).query_pairs(_COPY * size, output_type="ndarray")
+    return points[independent(pairs, len(points))]
 
 
 def without_lines(points: Array) -> Array:
@@ -81,20 +98,21 @@ def supported(points: Array, noise: float, count: int) -> Array:
     from scipy.spatial import KDTree
 
     centres = points[anchors(points, count)]
-    distance, index = KDTree(points, balanced_tree=False).query(centres, count + 5)
+    tree = KDTree(points, balanced_tree=False)
+    distance, index = tree.query(centres, count + 5)
     # Without its own centre, a patch cannot bend towards an outlier there.
     patches = fit(points, index[:, 1:], distance[:, -1], np.ones(index[:, 1:].shape), QUADRATIC, reweightings=2)
-    typical = np.median(patches.radius)
-    sheet = (patches.misfit < _ROUGH * patches.radius) | (patches.radius < 1.5 * typical)
-    rows = np.flatnonzero(sheet)
-    near = Neighbours.of(centres[rows], 8)
+    sheet = (patches.misfit < _ROUGH * patches.radius) | (patches.radius < 1.5 * np.median(patches.radius))
+    patches = patches[sheet]
+    near = Neighbours.of(patches.origin, 12)
     # An outlier's own patch is wide and loose, so it is held to the standard of those around it.
-    allowed = np.median(leeway(patches, noise)[rows][near.index], axis=1)
-    distance, nearest = near.tree.query(points, range(1, min(6, len(rows)) + 1))
+    allowed = np.sort(leeway(patches, noise)[near.index], axis=1)[:, near.index.shape[1] // 3]
+    reach = np.median(patches.radius[near.index], axis=1)
+    distance, nearest = near.tree.query(points, range(1, min(6, len(reach)) + 1))
     found = np.zeros(len(points), dtype=bool)
     for gap, column in zip(distance.T, nearest.T, strict=True):
-        open_ = np.flatnonzero(~found)
-        some = patches[rows[column[open_]]]
-        height = np.abs(some.heights(points[open_, None])[:, 0])
-        found[open_] = (height < allowed[column[open_]]) & (gap[open_] < some.radius)
-    return found
+        rows = np.flatnonzero(~found & (gap < reach[column]))
+        found[rows] = np.abs(patches[column[rows]].heights(points[rows, None])[:, 0]) < allowed[column[rows]]
+    # A few outliers can line up by chance, but they are lonelier than the points next to them.
+    distance, index = tree.query(points, 12)
+    return found & (distance[:, 4] < _LONELY * np.median(distance[index, -1], axis=1))

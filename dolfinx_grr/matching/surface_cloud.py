@@ -9,9 +9,17 @@ from dolfinx_grr.arrays import Array, blocks, extent, lengths, unit
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.matching.neighbours import Neighbours
 from dolfinx_grr.matching.surface import DETOUR, Creases, Surface
-from dolfinx_grr.matching.surface_clean import FEWEST, anchors, leeway, measure_noise, supported, without_lines
+from dolfinx_grr.matching.surface_clean import (
+    FEWEST,
+    anchors,
+    leeway,
+    measure_noise,
+    supported,
+    without_copies,
+    without_lines,
+)
 from dolfinx_grr.matching.surface_graph import orient
-from dolfinx_grr.matching.surface_patches import CUBIC, QUADRATIC, Patches, fit
+from dolfinx_grr.matching.surface_patches import CUBIC, QUADRATIC, QUARTIC, Patches, fit
 from dolfinx_grr.matching.surface_sides import crease_points, keep_to_one_side, meet, other_sides, taper
 from dolfinx_grr.matching.thinning import scatter
 
@@ -21,6 +29,9 @@ _LARGEST = 30_000
 _REACH = 0.7
 # Queries handled at a time, so that temporaries stay in cache.
 _BLOCK = 4096
+# Points that fill a ball miss a patch by nearly half its radius. Those of any usable scan stay below this share.
+_THICK = 0.27
+_VOLUME = "the points of the cloud fill a volume: give points on the boundary only"
 
 
 class CloudSurface(Surface):
@@ -29,10 +40,7 @@ class CloudSurface(Surface):
     def __init__(self, given: Array) -> None:
         from scipy.spatial import KDTree
 
-        cloud = given[scatter(given, _LARGEST)]
-        if len(cloud) > 1:
-            # Sorted by position, copies are adjacent.
-            cloud = cloud[np.r_[True, np.diff(cloud, axis=0).any(axis=1)]]
+        cloud = without_copies(given[scatter(given, _LARGEST)])
         if len(cloud) < FEWEST:
             raise InputError(f"a cloud needs at least {FEWEST} different points to define a surface, not {len(cloud)}")
         if np.linalg.matrix_rank(cloud - cloud[0], rtol=1e-7) < 2:
@@ -42,25 +50,42 @@ class CloudSurface(Surface):
         for _ in range(3 if len(cloud) >= 10 * FEWEST else 0):
             kept = supported(cloud, self.noise, count)
             if kept.sum() < len(cloud) / 3:
-                raise InputError("the points of the cloud fill a volume: give points on the boundary only")
+                raise InputError(_VOLUME)
             cloud = cloud[kept]
             if kept.mean() > 0.998:
                 break
             self.noise, count = measure_noise(cloud)
 
         tree, centres = KDTree(cloud, balanced_tree=False), cloud[anchors(cloud, count)]
-        distance, index = tree.query(centres, count)
-        terms = QUADRATIC if self.noise else CUBIC
-        self._patches = fit(cloud, index, distance[:, -1], taper(distance, self.noise), terms)
         near = Neighbours.of(centres, FEWEST)
-        changed = keep_to_one_side(self._patches, centres, near.index, tree, count, self.noise)
+        self._fit(tree, near, count)
+        if len(cloud) >= 20 * FEWEST and np.median(self._patches.misfit / self._patches.radius) > _THICK:
+            raise InputError(_VOLUME)
         self.points, self.normals = self._patches.feet(centres, centres)
         self._areas = np.pi * near.radius**2 / near.index.shape[1]
         self._orient(near.index[:, :12])
-        self._mates = other_sides(self._patches, self.points, self.normals, near.index, changed, self.noise)
         self._tree, self._size = KDTree(self.points, balanced_tree=False), extent(self.points)
         self.spacing = float(np.sqrt(np.median(self._areas)))
         self.outliers = np.concatenate([self._astray(given[rows]) for rows in blocks(len(given), 4 * _BLOCK)])
+
+    def _fit(self, tree: Any, near: Neighbours, count: int) -> None:
+        """Fit patches of a low degree, which cannot hide a crease, then raise it where the surface is smooth."""
+
+        def around(centres: Array, size: int, terms: int) -> Patches:
+            distance, index = tree.query(centres, min(size, tree.n))
+            return fit(tree.data, index, distance[:, -1], taper(distance, self.noise), terms)
+
+        centres = near.points
+        self._patches = patches = around(centres, count, QUADRATIC if self.noise else CUBIC)
+        changed = keep_to_one_side(patches, centres, near.index, tree, count, self.noise)
+        self._mates = other_sides(patches, *patches.feet(centres, centres), near.index, changed, self.noise)
+        rows = np.flatnonzero((self._mates[near.index, 0] < 0).all(axis=1))
+        if self.noise:
+            patches[rows] = around(centres[rows], count, CUBIC)
+        else:
+            finer = around(centres[rows], 2 * QUARTIC, QUARTIC)
+            better = finer.misfit < patches.misfit[rows]
+            patches[rows[better]] = finer[better]
 
     def _orient(self, near: Array) -> None:
         """Turn normals and patches outward, passing the side on where that is safest (Hoppe et al. 1992)."""

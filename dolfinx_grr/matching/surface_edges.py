@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_grr.arrays import Array, extent, lengths, unit
-from dolfinx_grr.geometry.distance import facet_normals
+from dolfinx_grr.geometry.distance import facet_measures, facet_normals
 from dolfinx_grr.matching.surface_graph import components, hinges, sums, weld
 
 # Normals turn by more than this across a crease. A cylinder of twelve facets stays round.
@@ -16,6 +16,8 @@ _CONTRAST = 3.0
 _KINK = np.radians(50)
 # A crease that fades out must run smoothly for this many edges and this share of the size. Bumps of a scan do not.
 _RUN, _LENGTH = 6, 0.2
+# Faces smaller than this share of the size can be flat by chance.
+_SLIVER = 0.01
 
 
 def feature_edges(points: Array, facets: Array) -> tuple[Array, Array]:
@@ -37,17 +39,25 @@ def feature_edges(points: Array, facets: Array) -> tuple[Array, Array]:
 
     # Creases that part the surface into faces are real. Noise cuts out no more than a triangle or two.
     face = components(sides[~sharp] // 3, len(facets))
-    smooth = np.bincount(face, turns.reshape(-1, 3).min(axis=1)) < np.bincount(face) * _SHARP / 2
-    plain = ((np.bincount(face) > 3) & smooth) | (np.bincount(face, turns.reshape(-1, 3).min(axis=1)) < 1e-3)
+    counts, bending = np.bincount(face), np.bincount(face, turns.reshape(-1, 3).min(axis=1))
+    size = extent(points[facets.ravel()])
+    flat = (bending < 1e-4 * counts) & (np.bincount(face, facet_measures(points, facets)) > (_SLIVER * size) ** 2)
+    plain = flat | ((counts > 3) & (bending < counts * _SHARP / 2))
     left, right = face[sides[sharp] // 3].T
-    parting = (left != right) & ((plain[left] & plain[right]) | (np.bincount(face).max() <= 3))
+    parting = (left != right) & ((plain[left] & plain[right]) | flat[left] | flat[right] | (counts.max() <= 3))
+    # A small network of creases is a wart of a scan, unless it borders on a face as flat as only a drawing's are.
+    _, first, network = np.unique(
+        components(segments, len(points))[segments[:, 0]], return_index=True, return_inverse=True
+    )
+    spans = lengths(points[segments[:, 1]] - points[segments[first[network], 0]])
+    parting &= np.bincount(network, (spans > _LENGTH / 2 * size) | flat[left] | flat[right])[network] > 0
 
     ends = segments.ravel()
     order = np.argsort(ends, kind="stable")
     through = (np.diff(ends[order]) == 0) & ~_corners(points, segments)[ends[order[1:]]]
     chain = components(np.column_stack([order[:-1], order[1:]])[through] // 2, len(segments))
     length = np.bincount(chain, lengths(points[segments[:, 1]] - points[segments[:, 0]]))
-    long = (np.bincount(chain) >= _RUN) & (length > _LENGTH * extent(points[facets.ravel()]))
+    long = (np.bincount(chain) >= _RUN) & (length > _LENGTH * size)
     segments = segments[parting | long[chain]]
     return segments, np.flatnonzero(_corners(points, segments))
 

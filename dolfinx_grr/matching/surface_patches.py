@@ -6,10 +6,15 @@ import numpy as np
 
 from dolfinx_grr.arrays import Array, blocks, lengths, unit
 
-# The numbers of monomials in two variables up to degrees two and three.
-QUADRATIC, CUBIC = 6, 10
+# The numbers of monomials in two variables up to degrees two, three and four.
+QUADRATIC, CUBIC, QUARTIC = 6, 10, 15
+_POWERS = np.array([(degree - j, j) for degree in range(5) for j in range(degree + 1)])
 # Holds back the higher terms where the points do not determine them, and is too weak to bias them elsewhere.
-_RIDGE = np.array([1e-14, 1e-10, 1e-10, 1e-7, 1e-7, 1e-7, 1e-6, 1e-6, 1e-6, 1e-6])
+_RIDGE = np.array([1e-14, 1e-10, 1e-7, 1e-6, 1e-6])[_POWERS.sum(axis=1)]
+# Coefficients times these are the coefficients of the two partial derivatives.
+_DERIVATIVES = np.array(
+    [(_POWERS[:, None] - step == _POWERS[:CUBIC]).all(axis=2) * (_POWERS @ step)[:, None] for step in np.eye(2)]
+)
 # Beyond this many radii a polynomial means nothing.
 _DOMAIN = 2.0
 
@@ -22,7 +27,7 @@ class Patches:
         origin: The weighted mean (n, 3) of the points fitted.
         axes: Rows (n, 3, 3): the plane's normal, then two tangents.
         radius: The unit of length (n,) of the polynomial: the neighbourhood's radius.
-        coefficients: Shape (n, 6) or (n, 10).
+        coefficients: Shape (n, 15), by rising degree.
         misfit: An estimate (n,) of the standard deviation of the points about the patch.
     """
 
@@ -42,18 +47,15 @@ class Patches:
     def heights(self, points: Array) -> Array:
         """How far (n, k) the points (n, k, 3) lie above their patch."""
         h, u, v = _local(points, self.origin, self.axes, self.radius)
-        table = _monomials(u, v, self.coefficients.shape[1])
+        table = _monomials(u, v, QUARTIC)
         return (h - np.einsum("tnk,nt->nk", table, self.coefficients)) * self.radius[:, None]
 
     def level(self, points: Array) -> tuple[Array, Array]:
         """The signed distance (n,), to first order, of one point (n, 3) from each patch, and the normal (n, 3)."""
         h, u, v = np.einsum("nij,nj->in", self.axes, points - self.origin) / self.radius
-        u, v, c = u.clip(-_DOMAIN, _DOMAIN), v.clip(-_DOMAIN, _DOMAIN), self.coefficients.T
-        h = h - np.einsum("tn,tn->n", _monomials(u, v, len(c)), c)
-        du, dv = c[1] + 2 * c[3] * u + c[4] * v, c[2] + c[4] * u + 2 * c[5] * v
-        if len(c) == CUBIC:
-            du += (3 * c[6] * u + 2 * c[7] * v) * u + c[8] * v * v
-            dv += (3 * c[9] * v + 2 * c[8] * u) * v + c[7] * u * u
+        table = _monomials(u.clip(-_DOMAIN, _DOMAIN), v.clip(-_DOMAIN, _DOMAIN), QUARTIC)
+        h = h - np.einsum("tn,nt->n", table, self.coefficients)
+        du, dv = np.einsum("tn,dtn->dn", table[:CUBIC], _DERIVATIVES.mT @ self.coefficients.T)
         gradient = self.axes[:, 0] - du[:, None] * self.axes[:, 1] - dv[:, None] * self.axes[:, 2]
         return h * self.radius / lengths(gradient), unit(gradient)
 
@@ -79,7 +81,7 @@ def fit(points: Array, index: Array, radius: Array, weights: Array, terms: int, 
     Each reweighting discounts points far off the last fit, and makes the misfit a median.
     """
     n = len(index)
-    patches = Patches(np.empty((n, 3)), np.empty((n, 3, 3)), np.empty(n), np.empty((n, terms)), np.empty(n))
+    patches = Patches(np.empty((n, 3)), np.empty((n, 3, 3)), np.empty(n), np.empty((n, QUARTIC)), np.empty(n))
     for rows in blocks(n, 2**14 // index.shape[1] + 1):
         near, w, r = points[index[rows]], weights[rows], radius[rows]
         origin = (w[:, None] @ near)[:, 0] / w.sum(axis=1)[:, None]
@@ -99,7 +101,7 @@ def fit(points: Array, index: Array, radius: Array, weights: Array, terms: int, 
             misfit = np.sqrt((w * residual**2).sum(axis=1) / w.sum(axis=1))
         count = np.count_nonzero(weights[rows], axis=1)
         misfit *= r * np.sqrt(count / np.maximum(count - terms, 0.5))
-        patches[rows] = Patches(origin, axes, r, coefficients[..., 0], misfit)
+        patches[rows] = Patches(origin, axes, r, np.pad(coefficients[..., 0], [(0, 0), (0, QUARTIC - terms)]), misfit)
     return patches
 
 
@@ -109,6 +111,7 @@ def _local(points: Array, origin: Array, axes: Array, radius: Array) -> Array:
 
 
 def _monomials(u: Array, v: Array, terms: int) -> Array:
-    uu, vv = u * u, v * v
-    higher = [uu * u, uu * v, u * vv, vv * v] if terms == CUBIC else []
-    return np.array([np.ones_like(u), u, v, uu, u * v, vv, *higher])
+    table = np.ones((terms, *u.shape))
+    for row, (i, j) in enumerate(_POWERS[1:terms].tolist(), start=1):
+        np.multiply(table[row - (i + j) - (i == 0)], u if i else v, out=table[row])
+    return table

@@ -6,12 +6,14 @@ import numpy as np
 
 from dolfinx_grr.arrays import Array, lengths, unit
 from dolfinx_grr.matching.surface_graph import components, sums
-from dolfinx_grr.matching.surface_patches import Patches, fit
+from dolfinx_grr.matching.surface_patches import CUBIC, QUADRATIC, Patches, fit
 
 # Sides meet at a crease if their normals differ by more than 30°, and are not the two faces of a thin wall.
 _SHARP, _OPPOSITE = np.cos(np.radians(30)), np.cos(np.radians(165))
 # A neighbour's patch takes over if it explains a point this many times better than the point's own.
 _GAIN = 4.0
+# Points that must agree on a crease.
+_SUPPORT = 30
 
 
 def keep_to_one_side(patches: Patches, centres: Array, near: Array, tree: Any, count: int, noise: float) -> Array:
@@ -39,7 +41,9 @@ def keep_to_one_side(patches: Patches, centres: Array, near: Array, tree: Any, c
         height = np.column_stack([np.abs(patches[j].heights(centres[rows, None])[:, 0]) for j in near[rows].T])
         score = errors[near[rows]] + np.maximum(height - 2 * noise, 0)
         good = _GAIN * score < own[rows, None]
-        best = np.where(good, score + height / 4, np.inf).argmin(axis=1)
+        # On a plane all neighbours are exact. Then the nearest wins, not rounding.
+        order = 1e-4 * own[rows, None] * np.arange(near.shape[1])
+        best = np.where(good, score + height / 4 + order, np.inf).argmin(axis=1)
         model, rows = patches[near[rows, best][good.any(axis=1)]], rows[good.any(axis=1)]
         if len(rows) == 0:
             break
@@ -49,7 +53,7 @@ def keep_to_one_side(patches: Patches, centres: Array, near: Array, tree: Any, c
         enough = inside.sum(axis=1) >= 0.7 * count
         weights = inside * taper(distance, noise)
         model[enough] = fit(
-            tree.data, index[enough], model.radius[enough], weights[enough], model.coefficients.shape[1]
+            tree.data, index[enough], model.radius[enough], weights[enough], QUADRATIC if noise else CUBIC
         )
         patches[rows], changed[rows] = model, True
     return changed
@@ -84,6 +88,14 @@ def other_sides(patches: Patches, points: Array, normals: Array, near: Array, ch
             possible[pending, column] = False
         last = mates[rows, side]
         possible &= last[:, None] >= 0
+    # Bumps and outliers make short creases by chance.
+    pairs = np.column_stack([rows.repeat(near.shape[1]), index.ravel()])
+    line = components(pairs[(mates[pairs, 0] >= 0).all(axis=1)], len(points))
+    counts = np.bincount(line)
+    offsets = points - (sums(line, points) / counts[:, None])[line]
+    spread = np.sqrt(np.bincount(line, lengths(offsets) ** 2) / counts)
+    short = (counts < _SUPPORT) | (spread < 2 * np.bincount(line, patches.radius) / counts)
+    mates[(short & (counts < 0.1 * len(points)))[line]] = -1
     return mates
 
 

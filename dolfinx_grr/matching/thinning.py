@@ -49,7 +49,8 @@ def lottery(frame: Array) -> Array:
 def scatter(points: Array, count: int) -> Array:
     """Indices of at most `count` points that follow the cloud's density, in an order that ignores the given one."""
     tickets = lottery(intrinsic(points))
-    drawn = np.argpartition(tickets, count)[:count] if count < len(points) else np.arange(len(points))
+    # The lowest tickets lie in stripes, which must be much finer than the spacing of the points drawn.
+    drawn = np.argpartition(401 * tickets % 1, count)[:count] if count < len(points) else np.arange(len(points))
     return drawn[np.argsort(tickets[drawn])]
 
 
