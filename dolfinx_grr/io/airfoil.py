@@ -30,7 +30,7 @@ def read_airfoil(table: Table, points: Array) -> Shape | None:
     outline = _join_surfaces(points, counted=counts is not None)
     closed = outline is not None
     if outline is None:
-        if _goes_round(points) and _chord(points) is not None:
+        if _goes_round(points) and _chord(points) is not None and not _zigzags(points):
             raise ValueError(f"it is cut off: the outline stops at {table.place(-1)}, short of the trailing edge")
         if counts is not None and counts.min() > 0 and _is_curve(points[: int(counts[0])]):
             raise ValueError(
@@ -95,11 +95,14 @@ def _is_monotone(x: Array, chord: float) -> bool:
 
 
 def _is_curve(points: Array) -> bool:
-    """Whether the rows run one way along x, without the zigzag of a cloud that was merely sorted by x."""
-    if len(points) < 2:
-        return False
-    chord, height = np.ptp(points, axis=0)
-    return bool(chord > 0 and _is_monotone(points[:, 0], chord) and np.abs(np.diff(points[:, 1])).sum() <= 3 * height)
+    """Whether the rows run one way along x."""
+    chord = np.ptp(points[:, 0]) if len(points) else 0
+    return bool(chord > 0 and _is_monotone(points[:, 0], chord) and not _zigzags(points))
+
+
+def _zigzags(points: Array) -> bool:
+    """Whether y goes up and down as in a cloud that was merely sorted by x."""
+    return bool(np.abs(np.diff(points[:, 1])).sum() > 3 * np.ptp(points[:, 1]))
 
 
 def _goes_round(points: Array) -> bool:

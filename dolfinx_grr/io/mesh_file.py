@@ -17,7 +17,7 @@ from dolfinx_grr.io.atomic import PathLike
 from dolfinx_grr.io.elements import Element, locate
 from dolfinx_grr.io.parsing import reading
 from dolfinx_grr.io.raw_mesh import RawMesh, set_keys
-from dolfinx_grr.parallel import collective
+from dolfinx_grr.parallel import collective, reduce_all
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +37,7 @@ class MeshFile:
     cell_tags: dolfinx.mesh.MeshTags | None
     tag_names: dict[str, int]
     _groups: dict[int, Array] = field(repr=False)
+    _loose: frozenset[int] = field(repr=False)  # Groups that list a facet which no cell has.
     _path: Path = field(repr=False)
     _raw: RawMesh | None = field(repr=False)  # On rank 0 only.
 
@@ -73,6 +74,8 @@ class MeshFile:
         number = self.tag_names.get(tag) if isinstance(tag, str) else None
         if number is None and text.removeprefix("-").isdecimal():
             number = int(text)
+        if number in self._loose:
+            raise InputError(f"the tag {tag!r} of {self._path} lists facets that belong to no cell: remesh it")
         if number in self._groups:
             return number
         names = {number: name for name, number in self.tag_names.items()}
@@ -102,13 +105,14 @@ def read_mesh(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> MeshFile:
         ufl.Mesh(domain),
         raw.points[:, :dim] if raw else np.empty((0, dim)),
     )
-    groups = _find_groups(mesh, facets.nodes[:, : facets.element.corners], facets.tags)
+    groups, loose = _find_groups(mesh, facets.nodes[:, : facets.element.corners], facets.tags)
     return MeshFile(
         mesh,
         _facet_tags(mesh, groups) if groups else None,
         _cell_tags(mesh, cells.tags if cells else None) if has_cell_tags else None,
         {name: tag for (tag_dim, tag), name in names.items() if tag_dim == dim - 1 and tag in groups},
         groups,
+        loose,
         path,
         raw,
     )
@@ -137,12 +141,12 @@ def _coordinate_element(element: Element) -> ufl.AbstractFiniteElement:
     return basix.ufl.element("Lagrange", element.kind, element.degree, variant, shape=(element.dim,))
 
 
-def _find_groups(mesh: dolfinx.mesh.Mesh, corners: Array, tags: Array) -> dict[int, Array]:
-    """The local facets of each tag, given every tagged facet by the positions of its corners in the file."""
+def _find_groups(mesh: dolfinx.mesh.Mesh, corners: Array, tags: Array) -> tuple[dict[int, Array], frozenset[int]]:
+    """The local facets of each tag, and the tags with a facet that no rank has. `corners` are positions in the file."""
     topology, dim = mesh.topology, mesh.topology.dim
     topology.create_connectivity(dim - 1, dim)
     if len(tags) == 0:
-        return {}
+        return {}, frozenset()
     per_cell = Element(topology.cell_type.name).corners
     vertices = topology.connectivity(dim, 0).array.reshape(-1, per_cell)
     position = np.zeros(topology.index_map(0).size_local + topology.index_map(0).num_ghosts, np.int64)
@@ -155,7 +159,8 @@ def _find_groups(mesh: dolfinx.mesh.Mesh, corners: Array, tags: Array) -> dict[i
     local, local_tags = candidates[order[np.searchsorted(keys[order], wanted[here])]], tags[here]
     by_tag, numbers = np.argsort(local_tags), np.unique(tags)
     parts = np.split(local[by_tag], np.searchsorted(local_tags[by_tag], numbers[1:]))
-    return dict(zip(numbers.tolist(), parts, strict=True))
+    loose = tags[~reduce_all(mesh.comm, here, MPI.LOR)]
+    return dict(zip(numbers.tolist(), parts, strict=True)), frozenset(loose.tolist())
 
 
 def _facet_tags(mesh: dolfinx.mesh.Mesh, groups: dict[int, Array]) -> dolfinx.mesh.MeshTags:

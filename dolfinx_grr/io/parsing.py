@@ -86,7 +86,8 @@ def numbers(text: bytes, dtype: type, first_line: int) -> Array:
             except (ValueError, OverflowError):
                 line = first_line + text.count(b"\n", 0, word.start())
                 wanted = "a number" if dtype is float else "a whole number"
-                raise ValueError(f"line {line}: {word[0][:30].decode('latin-1')!r} is not {wanted}") from None
+                found = word[0][:30].decode("latin-1")
+                raise ValueError(f"it is cut off or damaged at line {line}: {found!r} is not {wanted}") from None
         raise ValueError(f"the numbers from line {first_line} on are damaged") from None
 
 

@@ -2,6 +2,7 @@
 
 import io
 import re
+import struct
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,12 @@ from dolfinx_grr.arrays import Array
 from dolfinx_grr.io.elements import Element
 from dolfinx_grr.io.parsing import decode
 from dolfinx_grr.io.raw_mesh import Block, RawMesh, in_space
+
+# PLY has two names for each type. The values are the codes of `struct`.
+_PLY_TYPES = {
+    **dict(zip(("char", "uchar", "short", "ushort", "int", "uint", "float", "double"), "bBhHiIfd", strict=True)),
+    **dict(zip(("int8", "uint8", "int16", "uint16", "int32", "uint32", "float32", "float64"), "bBhHiIfd", strict=True)),
+}
 
 
 def read_stl(path: Path) -> RawMesh:
@@ -51,9 +58,7 @@ def read_ply(path: Path) -> RawMesh:
     except ValueError as error:
         if b"format ascii" in head:
             raise ValueError(f"its header or its rows are damaged ({error})") from None
-        from dolfinx_grr.io.vtu import read_surface  # trimesh reads binary faces only if all have one size.
-
-        return read_surface(path)
+        return _read_ragged_ply(head.decode("latin-1"), body.partition(b"\n")[2])
     if "vertices" not in loaded:
         raise ValueError("it has no points")
     elements = loaded["metadata"]["_ply_raw"]
@@ -64,6 +69,26 @@ def read_ply(path: Path) -> RawMesh:
         ends = [np.ravel(elements["edge"]["data"][end]) for end in ("vertex1", "vertex2")]
         blocks = [Block(Element("interval"), np.column_stack(ends).astype(np.int64))]
     return RawMesh(in_space(np.asarray(loaded["vertices"])), blocks)
+
+
+def _read_ragged_ply(head: str, body: bytes) -> RawMesh:
+    """Read binary PLY row by row: trimesh wants faces of one size, and VTK crashes on a file that is cut off."""
+    order, stream, columns = ">" if "big_endian" in head else "<", io.BytesIO(body), dict[tuple[str, str], list]()
+
+    def take(kind: str, count: int = 1) -> tuple:
+        layout = f"{order}{count}{_PLY_TYPES[kind]}"
+        if len(data := stream.read(size := struct.calcsize(layout))) < size:
+            raise ValueError("it is cut off: it holds less than its header announces")
+        return struct.unpack(layout, data)
+
+    for element in re.split(r"(?m)^element ", head)[1:]:
+        name, count = element.split()[:2]
+        properties = re.findall(r"(?m)^property +(?:list +(\w+) +)?(\w+) +(\S+)", element)
+        for _ in range(int(count) if properties else 0):
+            for length, kind, key in properties:
+                columns.setdefault((name, key), []).append(take(kind, *take(length)) if length else take(kind)[0])
+    faces = columns.get(("face", "vertex_indices")) or columns.get(("face", "vertex_index"), [])
+    return RawMesh(in_space(np.column_stack([columns["vertex", axis] for axis in "xyz"])), _fans(faces))
 
 
 def read_obj(path: Path) -> RawMesh:

@@ -122,13 +122,12 @@ def _messages() -> Iterator[list[str]]:
 
 
 def _load(path: Path) -> Any:
-    from vtkmodules import vtkIOLegacy, vtkIOPLY, vtkIOXML
+    from vtkmodules import vtkIOLegacy, vtkIOXML
 
     with path.open("rb") as stream:
         head = stream.read(200)
     reader = {
         ".vtk": vtkIOLegacy.vtkDataSetReader,
-        ".ply": vtkIOPLY.vtkPLYReader,
         ".vtp": vtkIOXML.vtkXMLPolyDataReader,
         ".vtu": vtkIOXML.vtkXMLUnstructuredGridReader,
     }[path.suffix.lower()]()
@@ -155,12 +154,14 @@ def _save(path: Path, grid: Any, points: Array) -> None:
     writer.SetInputData(grid)
     writer.SetDataModeToBinary()
     writer.SetCompressionLevel(1)
+    writer.WriteToOutputStringOn()  # Writing the file itself, VTK crashes when the disk is full.
     with replacing(path) as scratch:
-        writer.SetFileName(str(scratch))
         with _messages() as complaints:
             written = writer.Write()
         if not written or writer.GetErrorCode():
             raise OSError((complaints or ["VTK failed"])[0])
+        text = writer.GetOutputString()
+        scratch.write_bytes(text if isinstance(text, bytes) else text.encode())
 
 
 def _points(data: Any) -> Array:

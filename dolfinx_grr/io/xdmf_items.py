@@ -32,8 +32,11 @@ def load_items(root: ET.Element, path: Path) -> tuple[Items, list[Path]]:
             if not key[0].is_file():
                 raise ValueError(f"its data file {path.parent / file} is missing")
             if key not in loaded:
-                with h5py.File(key[0], "r") as heavy:
-                    loaded[key] = heavy[dataset][()]
+                try:
+                    with h5py.File(key[0], "r") as heavy:
+                        loaded[key] = heavy[dataset][()]
+                except (OSError, KeyError) as error:
+                    raise ValueError(f"its data file {file} is cut off, damaged or in use ({error})") from None
             values = loaded[key]
         data[item] = values.reshape([int(size) for size in item.attrib["Dimensions"].split()])
     return data, [file for file, _ in loaded]

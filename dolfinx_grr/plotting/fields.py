@@ -63,12 +63,12 @@ class _Pixels:
     cells: Array
 
     @classmethod
-    def of(cls, mesh: "Mesh") -> "_Pixels":
+    def of(cls, mesh: "Mesh", count: int = _PIXELS) -> "_Pixels":
         low, high = bounds(mesh.comm, mesh.geometry.x)
         size = high - low
         normal = 2 if size[2] <= 1.05 * size.min() else int(size.argmin())
         plane = [axis for axis in range(3) if axis != normal]
-        counts = np.ceil(_PIXELS * size[plane] / size.max()).astype(int)
+        counts = np.ceil(count * size[plane] / size.max()).astype(int)
         level, step, cells = (low + high)[normal] / 2, size[plane] / counts, Cells.of(mesh)
         outlines, owners = _outlines(cells, mesh.geometry.x, normal, level)
         pixels, owners = _scan((outlines[:, :, plane] - low[plane]) / step - 0.5, owners)

@@ -1,0 +1,96 @@
+"""Pictures, judged by their pixels."""
+
+import dolfinx
+import numpy as np
+import pytest
+
+from dolfinx_grr import examples
+from dolfinx_grr.errors import InputError
+from dolfinx_grr.geometry.boundary import gather_boundary
+from dolfinx_grr.parallel import on_root
+from dolfinx_grr.plotting import plot_fields, plot_morph
+from dolfinx_grr.plotting.fields import _Pixels
+from dolfinx_grr.plotting.view import View, gather_polygons
+from dolfinx_grr.shape import Shape
+
+MESHES = [("two_holes", False), ("two_holes", True), ("ball", False), ("ball", True)]
+
+
+def shares(comm, path):
+    """The shares of a picture's pixels that are pure red (inverted), crimson (the target), and of any colour."""
+
+    def measure():
+        from matplotlib.image import imread
+
+        pixels = imread(path)[..., :3]
+        red, crimson = (np.abs(pixels - colour).max(axis=2) < 0.05 for colour in ([1, 0, 0], [0.86, 0.08, 0.24]))
+        return red.mean(), crimson.mean(), (np.ptp(pixels, axis=2) > 0.1).mean()
+
+    return on_root(comm, measure)
+
+
+@pytest.mark.parametrize(("name", "quads"), MESHES)
+def test_a_morph_of_each_cell_type(comm, folder, name, quads):
+    mesh = examples.mesh(name, 0.6, order=1 + (quads == (name == "two_holes")), comm=comm, quads=quads).mesh
+    boundary, before = gather_boundary(mesh), mesh.geometry.x.copy()
+    target = Shape(1.1 * boundary.points, boundary.facets if quads else None)
+    plot_morph(folder / "morph.png", mesh, lambda x: 1.1 * x, target)
+    red, crimson, coloured = shares(comm, folder / "morph.png")
+    assert red == 0 and crimson > 1e-4 and coloured > 0.1
+    assert np.array_equal(mesh.geometry.x, before)
+
+
+def test_inverted_cells_are_red_even_if_a_rank_has_none(comm, folder):
+    mesh = dolfinx.mesh.create_unit_square(comm, 1, 1, dolfinx.mesh.CellType.quadrilateral)
+    plot_morph(folder / "fold.png", mesh, lambda x: x * [-1, 1])
+    red, crimson, _ = shares(comm, folder / "fold.png")
+    assert red > 0.1 and crimson < 1e-4
+
+
+def test_the_view_closes_in_on_a_small_boundary(comm):
+    body = examples.two_hole_points()
+    assert View.of(comm, 40 * body, body).size[0] < 5
+    assert View.of(comm, 2 * body, body).size[0] > 6
+
+
+def test_a_fine_mesh_is_thinned_but_keeps_its_worst_cell(comm):
+    mesh = dolfinx.mesh.create_unit_square(comm, 400, 400)
+    x, cells = mesh.geometry.x[:, :2], mesh.geometry.dofmaps[0][: mesh.topology.index_map(2).size_local]
+    values = np.ones(len(cells))
+    values[1234] = -1
+    corners, values = gather_polygons(comm, View.of(comm, x, np.eye(2)), x, cells, values)
+    assert len(corners) < 80_000 and values.min() == -1
+
+
+@pytest.mark.parametrize(("name", "quads"), MESHES)
+def test_fields_are_sampled_where_the_mesh_is(comm, name, quads):
+    mesh = examples.mesh(name, 0.4, order=2, comm=comm, quads=quads).mesh
+    field = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("Lagrange", 2)))
+    field.interpolate(lambda x: x[0] + 2 * x[1])
+    pixels = _Pixels.of(mesh, 60)
+    image, (left, right, bottom, top) = pixels.sample(field), pixels.limits
+    y, x = (np.indices(image.shape) + 0.5) / np.reshape(image.shape, (2, 1, 1))
+    x, y = left + (right - left) * x, bottom + (top - bottom) * y
+    depth = 1 - np.hypot(x, y) if name == "ball" else np.hypot(np.abs(x) - 1, y) - 0.5
+    assert np.isfinite(image[depth > 0.03]).all() and np.isnan(image[depth < -0.03]).all()
+    assert np.nanmax(np.abs(image - x - 2 * y)) < 1e-5
+
+
+def test_a_picture_of_fields(comm, folder):
+    mesh = dolfinx.mesh.create_unit_square(comm, 1, 1)
+    field = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("Lagrange", 1)))
+    field.interpolate(lambda x: x[0])
+    plot_fields(folder / "fields.png", {"u": field})
+    assert shares(comm, folder / "fields.png")[2] > 0.4
+
+
+def test_bad_requests(comm, folder):
+    mesh = dolfinx.mesh.create_unit_square(comm, 2, 2)
+    vector = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("Lagrange", 1, (2,))))
+    with pytest.raises(InputError, match="must end in"):
+        plot_morph(folder / "morph.txt", mesh, lambda x: x)
+    with pytest.raises(InputError, match="NaN"):
+        plot_morph(folder / "morph.png", mesh, lambda x: x * (np.nan if comm.rank == 0 else 1))
+    with pytest.raises(InputError, match="one component"):
+        plot_fields(folder / "fields.png", {"u": vector})
+    assert not any(folder.iterdir())
