@@ -73,18 +73,19 @@ class ReducedModel:
         sample, recipe, lifts = self._sample, self._recipe, self._recipe.lifts
         images = sample.images(map)
         data = sample.dirichlet.values(images)
-        matrix, load = sample.system(images)
+        matrix, load, functionals = sample.assemble(images)
         coefficients = np.zeros(matrix.shape[1])
         coefficients[:lifts] = self._fit @ data
-        load -= matrix @ coefficients
-        coefficients[lifts : lifts + modes] = np.linalg.solve(matrix[:modes, lifts : lifts + modes], load[:modes])
+        known = load[:modes] - matrix[:modes] @ coefficients
+        coefficients[lifts : lifts + modes] = np.linalg.solve(matrix[:modes, lifts : lifts + modes], known)
         if not np.isfinite(coefficients).all():
             raise InputError("the problem's data are not finite in this shape")
 
-        residual, misfit = sample.residual(images, coefficients), sample.lifting @ coefficients[:lifts] - data
+        residual = (load - matrix @ coefficients)[self.modes :]
+        misfit = sample.lifting @ coefficients[:lifts] - data
         inside = residual @ residual / max(coefficients @ recipe.gram @ coefficients, _TINY)
         indicator = np.sqrt(inside + misfit @ misfit / max(data @ data, _TINY) + recipe.floor**2)
-        outputs = dict(zip(self._problem._names, sample.outputs(images, coefficients), strict=True))
+        outputs = {name: float(row @ coefficients) for name, row in zip(self._problem._names, functionals, strict=True)}
         return ReducedSolution(coefficients, outputs, float(indicator))
 
     def reconstruct(self, solution: ReducedSolution) -> fem.Function:

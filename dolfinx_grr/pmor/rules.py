@@ -1,5 +1,6 @@
 """Hyper-reduction: a quadrature rule for each form, and the probes of the error indicator."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -48,6 +49,7 @@ def find_rule(
     demands: list[Demand],
     shapes: list[Array],
     error: float,
+    sampled: Array,
 ) -> tuple[Array, Array]:
     """Keys, ascending, and weights of entities that meet the demands to a root mean square `error`. Collective.
 
@@ -58,30 +60,44 @@ def find_rule(
         demands: One for each shape.
         shapes: The images of the map's nodes in each shape.
         error: The error allowed in a shape.
+        sampled: Which local cells are in the sample mesh so far. Those of this rule are added in place.
     """
     exact = np.concatenate([demand.exact for demand in demands])
     if not exact.any():
         return np.empty(0, dtype=np.uint64), np.empty(0)
     tolerance = min(0.5, error * np.sqrt(len(demands)) / lengths(exact))
-    scores = np.concatenate([_importance(term, basis, demands[0], shapes[0]) for term in terms])
-    keys, everything = np.concatenate([term.keys for term in terms]), comm.allreduce(len(scores))
-    # What is silent in the first shape may speak in another.
-    scores += comm.allreduce(scores.sum()) / everything or 1.0
-    size = _POOL
-    while True:
-        chosen = np.zeros(len(keys), dtype=bool)
-        chosen[draw(comm, scores, uniform(keys, size), size)] = True
+    keys, cells = np.concatenate([term.keys for term in terms]), np.concatenate([term.cells for term in terms])
+    for chosen in _pools(comm, terms, basis, demands[0], shapes[0], sampled[cells], _TABLE // exact.nbytes):
         masks = np.split(chosen, np.cumsum([len(term.keys) for term in terms])[:-1])
         pool = [(part := term.select(mask), basis[part.dofs]) for term, mask in zip(terms, masks, strict=True)]
         table = np.block(
             [[demand.contributions(*entry, x) for entry in pool] for demand, x in zip(demands, shapes, strict=True)]
         )
         rule = select_weights(comm, table, tolerance, keys=keys[chosen], total=exact)
-        if rule.error <= tolerance or size >= everything or 4 * size * exact.nbytes > _TABLE:
+        if rule.error <= tolerance:
             break
-        size *= 4
+    sampled[cells[chosen][rule.cells]] = True
     keys, weights = gather_all(comm, keys[chosen][rule.cells]), gather_all(comm, rule.weights)
     return np.sort(keys), weights[np.argsort(keys)]
+
+
+def _pools(
+    comm: MPI.Comm, terms: list[Term], basis: Array, demand: Demand, images: Array, sampled: Array, most: int
+) -> Iterator[Array]:
+    """Ever larger sets of candidates, as masks. The first is what is sampled anyway, which costs little online."""
+    if comm.allreduce(sampled.any(), op=MPI.LOR):
+        yield sampled
+    scores = np.concatenate([_importance(term, basis, demand, images) for term in terms])
+    keys, everything = np.concatenate([term.keys for term in terms]), comm.allreduce(len(scores))
+    # What is silent in this shape may speak in another.
+    scores += comm.allreduce(scores.sum()) / everything or 1.0
+    size = _POOL
+    while True:
+        chosen = sampled.copy()
+        chosen[draw(comm, scores, uniform(keys, size), size)] = True
+        yield chosen
+        if size >= everything or (size := 4 * size) > most:
+            return
 
 
 def _importance(term: Term, basis: Array, demand: Demand, images: Array) -> Array:

@@ -35,22 +35,27 @@ class _Kernel:
         self._space = fem.functionspace(scratch, ("DG", 0, (size**form.rank,)))
         self._cells = np.argsort(self._space.dofmap.list[:, 0]).astype(np.int32)
         self._x, self._rows = scratch.geometry.x, scratch.geometry.dofmaps[0][self._cells].astype(np.intp)
+        self._last: tuple[bytes, fem.Form] | None = None
 
     def __call__(self, x: Array, coefficients: Array, facets: Array) -> Array:
         tensors = np.zeros((len(x), *self._shape))
         for block in blocks(len(x), _SCRATCH):
-            count = block.stop - block.start
-            entities = self._cells[:count]
-            if self._kind != fem.IntegralType.cell:
-                entities = np.column_stack([entities, facets[block]]).ravel()
-            integrals = {self._kind: [(0, self._address, entities, np.empty(0, dtype=np.int8))]}
-            form = fem.form_cpp_class(np.float64)(
-                [self._space._cpp_object], integrals, [], [], False, [], self._space.mesh._cpp_object
-            )
-            self._x[self._rows[:count], : x.shape[2]] = x[block]
+            for axis in range(x.shape[2]):
+                self._x[:, axis][self._rows[: block.stop - block.start]] = x[block, :, axis]
             packed = {(self._kind, 0): coefficients[block]}
-            fem.assemble_vector(tensors[block].reshape(-1), fem.Form(form), self._constants, packed)
+            fem.assemble_vector(tensors[block].reshape(-1), self._form(facets[block]), self._constants, packed)
         return tensors
+
+    def _form(self, facets: Array) -> fem.Form:
+        if self._last is None or self._last[0] != facets.tobytes():
+            entities = self._cells[: len(facets)]
+            if self._kind != fem.IntegralType.cell:
+                entities = np.column_stack([entities, facets]).ravel()
+            integrals = {self._kind: [(0, self._address, entities, np.empty(0, dtype=np.int8))]}
+            spaces, mesh = [self._space._cpp_object], self._space.mesh._cpp_object
+            form = fem.form_cpp_class(np.float64)(spaces, integrals, [], [], False, [], mesh)
+            self._last = facets.tobytes(), fem.Form(form)
+        return self._last[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +67,7 @@ class Term:
         offset: Where the displacement starts among the coefficients; None if the cell's own nodes move instead.
             It is -1 if the integral does not depend on the shape.
         keys: Names that do not depend on the partition.
+        cells: The local index of the cell.
         facets: The number of the facet within its cell.
         x: The geometry of the cell in the reference shape.
         coefficients: The values of the form's functions on the cell.
@@ -73,6 +79,7 @@ class Term:
     kernel: Callable[[Array, Array, Array], Array]
     offset: int | None
     keys: Array
+    cells: Array
     facets: Array
     x: Array
     coefficients: Array
@@ -85,7 +92,7 @@ class Term:
         return self._with(lambda array: array[rows])
 
     def gather(self, comm: MPI.Comm) -> "Term":
-        """The entities of all ranks. Their `nodes` and `dofs` still count on the rank they came from. Collective."""
+        """The entities of all ranks. Their indices still count on the rank they came from. Collective."""
         return self._with(lambda array: gather_all(comm, array))
 
     def tensors(self, images: Array) -> Array:
@@ -126,7 +133,7 @@ def split(problem: Problem) -> list[list[Term]]:
         corners = nodes.cells.nodes[cells]
         points = x if problem._pullback is None else nodes.points[corners]
         offset = _offset(problem, form)
-        return Term(kernel, offset, names, facets, x, coefficients, corners, points, dofs)
+        return Term(kernel, offset, names, cells, facets, x, coefficients, corners, points, dofs)
 
     for form in problem._forms:
         if other := set(form.integral_types) - {fem.IntegralType.cell, fem.IntegralType.exterior_facet}:

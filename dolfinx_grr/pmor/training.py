@@ -25,6 +25,8 @@ from dolfinx_grr.spaces.space import whole_number
 _SHAKE = 20
 # Unknowns at which the indicator reads the residual. Each costs the cells around it.
 _PROBES = 32
+# Outputs are integrated to this fraction of the tolerance: their rules are small, and so fit new shapes less well.
+_OUTPUTS = 0.1
 
 
 def reduce(
@@ -64,10 +66,12 @@ def _reduce(problem: Problem, maps: list[MapLike], tolerance: float, modes: int 
 
     demands, residuals, diagonal = _survey(problem, basis, shapes, tolerance)
     functions = with_ghosts(space, basis.functions)
-    rules = [find_rule(comm, t, functions, d, shapes, tolerance) for t, d in zip(terms, demands, strict=True)]
     free = np.setdiff1d(np.flatnonzero(diagonal), problem._dirichlet.dofs)
     scales = np.sqrt(basis.diagonal[free]) / diagonal[free]
     probes, gains = find_probes(comm, keys[free], residuals[free], scales, _PROBES)
+    probed = np.isin(with_ghosts(space, keys), probes).reshape(-1, space.dofmap.bs).any(axis=1)
+    sampled = probed[space.dofmap.list].any(axis=1)
+    rules = [find_rule(comm, t, functions, d, shapes, tolerance, sampled) for t, d in zip(terms, demands, strict=True)]
     forms = np.repeat(np.arange(len(rules)), [len(weights) for _, weights in rules])
     entities, weights = (np.concatenate(entries) for entries in zip(*rules, strict=True))
     recipe = Recipe(basis.lifts, basis.gram, forms, entities, weights, basis.anchors, probes, gains, 0.0, basis.missed)
@@ -105,6 +109,6 @@ def _survey(
         for group, output in zip(demands[2:], outputs, strict=True):
             group.append(Demand(None, typical, typical @ output))
     for group in demands[2:]:
-        scale = np.sqrt(np.mean([demand.exact @ demand.exact for demand in group])) or 1.0
+        scale = _OUTPUTS * np.sqrt(np.mean([demand.exact @ demand.exact for demand in group])) or 1.0
         group[:] = [Demand(None, demand.tests / scale, demand.exact / scale) for demand in group]
     return demands, residuals, diagonal
