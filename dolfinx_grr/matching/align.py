@@ -85,9 +85,14 @@ def align(source: ArrayLike, target: ArrayLike, *, landmarks: tuple[ArrayLike, A
     poses = np.concatenate([rotations, np.zeros((len(rotations), dim, 1))], axis=2)
     poses, misfits = _improve(poses, np.arange(len(poses)) > 0, a, b, marks, _FEW[dim], steps=6)
     poses = poses[_shortlist(poses, misfits)]
-    poses, misfits = _improve(poses, np.arange(len(poses)) > 0, a, b, marks, _MANY[dim], steps=8)
+    poses, misfits = _improve(poses, np.arange(len(poses)) > 0, a, b, marks, _MANY[dim], steps=20 if dim == 2 else 8)
     good = _TIE * misfits.min() + (a.roughness + b.roughness) / 2
     best = int(np.argmax(np.where(misfits <= good, _closeness(poses), -np.inf)))
+    if best > 0:
+        # Between poses a small turn apart the choice is no matter of symmetry: the better fit is the right one.
+        alike = _alike(poses, poses[best])
+        close = alike & (misfits <= misfits[alike].min() + (a.roughness + b.roughness) / 2)
+        best = int(np.argmax(np.where(close, _closeness(poses), -np.inf)))
     pose = poses[best]
     if dim == 3 and best > 0:
         # A body of revolution fits at any twist about its axis, so see whether the twist can go.
@@ -196,7 +201,8 @@ def _starts(a: _Cloud, b: _Cloud, marks: Array) -> Array:
 
     dim = marks.shape[2]
     if dim == 2:
-        turns = Rotation.from_rotvec(np.outer(np.arange(12) * np.pi / 6, [0, 0, 1])).as_matrix()[:, :2, :2]
+        # Every 10°: an outline with fingers has a false fit one finger away.
+        turns = Rotation.from_rotvec(np.outer(np.arange(36) * np.pi / 18, [0, 0, 1])).as_matrix()[:, :2, :2]
     else:
         # Principal axes in any order; and, as a long or a flat body defines only one axis well, twists about that one.
         cube = Rotation.create_group("O").as_matrix()
@@ -233,6 +239,11 @@ def _split(poses: Array) -> tuple[Array, Array]:
 def _closeness(poses: Array) -> Array:
     """The trace of the rotation, which falls as its angle grows."""
     return np.trace(_split(poses)[1], axis1=-2, axis2=-1)
+
+
+def _alike(poses: Array, pose: Array) -> Array:
+    """Whether each of the poses is turned by less than 30° against the one."""
+    return np.einsum("pij,ij->p", _split(poses)[1], _split(pose)[1]) > len(pose) - 2 + 2 * np.cos(np.pi / 6)
 
 
 def _swing(start: Array, end: Array) -> Array:

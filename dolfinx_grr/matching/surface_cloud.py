@@ -25,8 +25,8 @@ from dolfinx_grr.matching.thinning import scatter
 
 # Larger clouds are cut to this many points, which resolve more than any affordable map can follow.
 _LARGEST = 30_000
-# A patch reaches this share of its radius. Among random points, one place in 20,000 is further from them all.
-_REACH = 0.7
+# A patch reaches this share of its radius. Among random points, hardly any place is further from them all.
+_REACH = 0.75
 # Queries handled at a time, so that temporaries stay in cache.
 _BLOCK = 4096
 # Points that fill a ball miss a patch by nearly half its radius. Those of any usable scan stay below this share.
@@ -77,6 +77,8 @@ class CloudSurface(Surface):
 
         centres = near.points
         self._patches = patches = around(centres, count, QUADRATIC if self.noise else CUBIC)
+        # Patches at the rim of a gap are wider than the rest, and must not reach further for that.
+        self._reach = _REACH * np.median(patches.radius[near.index], axis=1)
         changed = keep_to_one_side(patches, centres, near.index, tree, count, self.noise)
         self._mates = other_sides(patches, *patches.feet(centres, centres), near.index, changed, self.noise)
         rows = np.flatnonzero((self._mates[near.index, 0] < 0).all(axis=1))
@@ -84,7 +86,7 @@ class CloudSurface(Surface):
             patches[rows] = around(centres[rows], count, CUBIC)
         else:
             finer = around(centres[rows], 2 * QUARTIC, QUARTIC)
-            better = finer.misfit < patches.misfit[rows]
+            better = finer.misfit < patches.misfit[rows] - 1e-8 * finer.radius
             patches[rows[better]] = finer[better]
 
     def _orient(self, near: Array) -> None:
@@ -114,7 +116,7 @@ class CloudSurface(Surface):
     def _astray(self, points: Array) -> Array:
         """Which points lie on none of the patches nearest to them."""
         rows, limit = np.arange(len(points)), self._patches.radius.max()
-        for ranks in ([1], [2, 3, 4, 5, 6]):
+        for ranks in ([1], range(2, 6), range(6, FEWEST)):
             distance, index = self._tree.query(points[rows], ranks, eps=0.5, distance_upper_bound=limit)
             on = np.zeros(len(rows), dtype=bool)
             for gap, column in zip(distance.T, index.T, strict=True):
@@ -138,7 +140,10 @@ class CloudSurface(Surface):
         angle = np.pi * (3 - np.sqrt(5)) * serial[:, None]
         spoke = np.cos(angle) * first + np.sin(angle) * np.cross(self.normals[owner], first)
         reach = np.sqrt(self._areas[owner] * (serial + 1) / extra[owner])
-        points, normals, found = self._project(self.points[owner] + reach[:, None] * spoke, None)
+        seeds = self.points[owner] + reach[:, None] * spoke
+        points, normals, found = self._project(seeds, None)
+        # Seeds beyond a crease would pile up on it.
+        found &= lengths(np.cross(seeds - points, normals)) < 0.01 * reach
         return np.concatenate([self.points, points[found]]), np.concatenate([self.normals, normals[found]])
 
     @cached_property
@@ -196,5 +201,5 @@ class CloudSurface(Surface):
                 point[some], normals = meet([patches[some], *walls], point[some])
                 normal[some] = normals[:, 0]
         # Neighbours lie on one side only of a crease, so a face's last points may be further from its edge.
-        covered = lengths(point - start) < np.where(mates[:, 0] >= 0, 1.5, 1) * _REACH * patches.radius
+        covered = lengths(point - start) < np.where(mates[:, 0] >= 0, 1.5, 1) * self._reach[owners]
         return point, normal, covered

@@ -42,7 +42,9 @@ def feature_edges(points: Array, facets: Array) -> tuple[Array, Array]:
     counts, bending = np.bincount(face), np.bincount(face, turns.reshape(-1, 3).min(axis=1))
     size = extent(points[facets.ravel()])
     flat = (bending < 1e-4 * counts) & (np.bincount(face, facet_measures(points, facets)) > (_SLIVER * size) ** 2)
-    plain = flat | ((counts > 3) & (bending < counts * _SHARP / 2))
+    inner = face[sides[~sharp, 0] // 3]
+    gentle = np.bincount(inner, angle[~sharp] - _SHARP / 2, len(counts)) < 0
+    plain = flat | ((counts > 3) & gentle)
     left, right = face[sides[sharp] // 3].T
     parting = (left != right) & ((plain[left] & plain[right]) | flat[left] | flat[right] | (counts.max() <= 3))
     # A small network of creases is a wart of a scan, unless it borders on a face as flat as only a drawing's are.

@@ -30,19 +30,18 @@ def keep_to_one_side(patches: Patches, centres: Array, near: Array, tree: Any, c
         count: Points in a patch.
         noise: Their standard deviation.
     """
-
-    def excess() -> Array:
-        return np.sqrt(np.maximum(patches.misfit**2 - (1.15 * noise) ** 2, 0))
-
-    own, changed = excess(), np.zeros(len(centres), dtype=bool)
-    suspect = (own > 1e-3 * patches.radius) & (own > 0.5 * noise)
+    changed = np.zeros(len(centres), dtype=bool)
     for _ in range(6):
-        rows, errors = np.flatnonzero(suspect & ~changed), excess()
+        errors = np.sqrt(np.maximum(patches.misfit**2 - (1.15 * noise) ** 2, 0))
+        # A patch that fits well gives way only to one that is all but exact.
+        needed = errors / np.where((errors > 1e-3 * patches.radius) & ~changed, _GAIN, 100)
+        suspect = (errors > 1e-7 * patches.radius) & (errors > 0.5 * noise)
+        rows = np.flatnonzero(suspect & (errors[near].min(axis=1) < needed))
         height = np.column_stack([np.abs(patches[j].heights(centres[rows, None])[:, 0]) for j in near[rows].T])
         score = errors[near[rows]] + np.maximum(height - 2 * noise, 0)
-        good = _GAIN * score < own[rows, None]
+        good = score < needed[rows, None]
         # On a plane all neighbours are exact. Then the nearest wins, not rounding.
-        order = 1e-4 * own[rows, None] * np.arange(near.shape[1])
+        order = 1e-4 * errors[rows, None] * np.arange(near.shape[1])
         best = np.where(good, score + height / 4 + order, np.inf).argmin(axis=1)
         model, rows = patches[near[rows, best][good.any(axis=1)]], rows[good.any(axis=1)]
         if len(rows) == 0:
@@ -123,5 +122,5 @@ def crease_points(patches: Patches, points: Array, mates: Array) -> tuple[Array,
     votes = meet([patches[rows], patches[mates[rows, 0]], patches[mates[rows, 1]]], points[rows])[0]
     close = KDTree(votes).query_pairs(np.median(patches.radius[rows]) / 2, output_type="ndarray")
     corner = components(close, len(votes))
-    counts = np.bincount(corner)
-    return on_edges, (sums(corner, votes) / counts[:, None])[counts >= 2]
+    places = [np.median(votes[corner == i], axis=0) for i in np.flatnonzero(np.bincount(corner) >= 2)]
+    return on_edges, np.reshape(places, (-1, 3))
