@@ -25,11 +25,18 @@ from pathlib import Path
 import numpy as np
 
 BETA, LAMBDA = 2.0, 2.0
-# A kernel this wide has no more columns above rounding that matter; higher ranks only cost the peers time.
+# Enough for a kernel this wide: a higher rank costs time and leaves our error as it is.
 RANK = 100
 # The most pairs of points a method is given. pycpd keeps several tables of them; rustcpd's exact step visits each.
-PAIRS = {"ours": np.inf, "rustcpd k=20": np.inf, "rustcpd k=200": 2e8, "rustcpd exact": 7e7, "pycpd": 2e7}
-# Its tolerance is relative and tight enough that a tighter one no longer lowers the error.
+PAIRS = {
+    "ours": np.inf,
+    "ours coarse": np.inf,
+    "rustcpd k=20": np.inf,
+    "rustcpd k=200": 2e8,
+    "rustcpd exact": 7e7,
+    "pycpd": 2e7,
+}
+# The cheapest way that rustcpd builds the kernel, and a tolerance a thousand times below its default.
 RUST = {"low_rank": RANK, "low_rank_method": "pivoted_cholesky", "parallel": False, "tolerance": 1e-6}
 
 
@@ -72,12 +79,14 @@ def problem(case, size):
 
 def solver(method):
     """A function from source and target to the moved source. Imports happen here, before the clock starts."""
-    if method == "ours":
+    if method.startswith("ours"):
         from dolfinx_grr.matching.cpd import coherent_point_drift
 
         for module in ("scipy.linalg", "scipy.sparse", "scipy.spatial"):
             importlib.import_module(module)
-        return lambda x, y: coherent_point_drift(x, y, beta=BETA, lam=LAMBDA, rank=RANK).points
+        # Like rustcpd's k nearest neighbours, a lower resolution trades error for time.
+        options = {"resolution": 1000} if method.endswith("coarse") else {}
+        return lambda x, y: coherent_point_drift(x, y, beta=BETA, lam=LAMBDA, rank=RANK, **options).points
     if method == "pycpd":
         from pycpd import DeformableRegistration
 
@@ -113,7 +122,7 @@ def rows(quick):
     cases = [("bunny", 500), ("cloud", 1000)] if quick else [("bunny", 8171), *(("cloud", 10**k) for k in range(3, 7))]
     for case, size in cases:
         for method, limit in PAIRS.items():
-            installed = method == "ours" or importlib.util.find_spec(method.split()[0])
+            installed = method.startswith("ours") or importlib.util.find_spec(method.split()[0])
             if installed and size * (size if case == "bunny" else 2000) <= limit:
                 command = [sys.executable, __file__, "--one", case, str(size), method]
                 yield json.loads(subprocess.check_output(command, env=os.environ | threads))

@@ -12,6 +12,8 @@ _SHARP = np.radians(33)
 _CERTAIN = np.radians(65)
 # A crease turns this many times as much as the surface beside it.
 _CONTRAST = 3.0
+# The border of a curved face turns this many times as much as its inside, on average.
+_GENTLE = 4.0
 # A crease that turns by more than this at a vertex has a corner there.
 _KINK = np.radians(50)
 # A crease that fades out must run smoothly for this many edges and this share of the size. Bumps of a scan do not.
@@ -42,8 +44,10 @@ def feature_edges(points: Array, facets: Array) -> tuple[Array, Array]:
     counts, bending = np.bincount(face), np.bincount(face, turns.reshape(-1, 3).min(axis=1))
     size = extent(points[facets.ravel()])
     flat = (bending < 1e-4 * counts) & (np.bincount(face, facet_measures(points, facets)) > (_SLIVER * size) ** 2)
-    inner = face[sides[~sharp, 0] // 3]
-    gentle = np.bincount(inner, angle[~sharp] - _SHARP / 2, len(counts)) < 0
+    within, around = (
+        _mean(face[sides[part] // 3].ravel(), angle[part].repeat(2), len(counts)) for part in (~sharp, sharp)
+    )
+    gentle = _GENTLE * within < around
     plain = flat | ((counts > 3) & gentle)
     left, right = face[sides[sharp] // 3].T
     parting = (left != right) & ((plain[left] & plain[right]) | flat[left] | flat[right] | (counts.max() <= 3))
@@ -62,6 +66,10 @@ def feature_edges(points: Array, facets: Array) -> tuple[Array, Array]:
     long = (np.bincount(chain) >= _RUN) & (length > _LENGTH * size)
     segments = segments[parting | long[chain]]
     return segments, np.flatnonzero(_corners(points, segments))
+
+
+def _mean(labels: Array, values: Array, count: int) -> Array:
+    return np.bincount(labels, values, count) / np.maximum(np.bincount(labels, minlength=count), 1)
 
 
 def _corners(points: Array, segments: Array) -> Array:
