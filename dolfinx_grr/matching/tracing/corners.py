@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.matching.tracing.polygon import roll, turns
+from dolfinx_grr.matching.tracing.polygon import diameter, roll, turns
 
 # A smaller turn is never called a corner.
 _LEAST_CORNER = np.radians(20)
@@ -11,6 +11,8 @@ _LEAST_CORNER = np.radians(20)
 _COARSEST_ARC = np.radians(50)
 # A sharper turn is always a corner.
 _SHARPEST_NOSE = np.radians(150)
+# Digitized points are off by up to this part of the diameter, which makes a turn out of a short step.
+_JITTER = 2e-4
 # Turns below this are rounding on a straight line.
 _STRAIGHT = 1e-6
 
@@ -21,20 +23,22 @@ def find_corners(ordered_points: Array, closed: bool) -> Array:
     A corner is a turn that its neighbours do not lead up to. The curvature rises towards a round nose,
     however coarsely it is sampled, and stays level towards a corner.
     """
-    turn, step = turns(np.asarray(ordered_points, dtype=float), closed)
+    points = np.asarray(ordered_points, dtype=float)
+    turn, step = turns(points, closed)
     size, reach = np.abs(turn), np.maximum(step + roll(step, 1), np.finfo(float).tiny)
     corner = size > _LEAST_CORNER
     if not corner.any():
         return np.flatnonzero(corner)
     curvature = turn / reach
+    doubt = _JITTER * diameter(points) / np.maximum(np.minimum(step, roll(step, 1)), 1e-9 * reach)
     lead, rises, alike = [], [], []
     for side in (1, -1):
         near, far = (np.sign(turn) * roll(curvature, side * k) for k in (1, 2))
         beside = np.sign(turn) * roll(turn, side)
         growth = np.clip(near / np.maximum(np.abs(far), 1e-9 * np.abs(near) + np.finfo(float).tiny), 1, 8)
-        rises.append(np.maximum(near * reach, beside) * growth * 2.5 > size)
+        rises.append(np.maximum(near * reach, beside) * growth * np.where(size < _COARSEST_ARC, 4, 2.5) > size)
         # Beside a gap in the samples, a gentle curvature explains a large turn.
-        lead.append(np.where(size < 1.2 * _COARSEST_ARC, np.maximum(near * reach, beside), beside))
+        lead.append(np.where(size < 1.2 * _COARSEST_ARC, np.maximum(near * reach, beside), beside - roll(doubt, side)))
         alike.append((beside > size / 2) & (beside < 2 * size))
     corner &= ~(alike[0] & alike[1] & (size < _COARSEST_ARC))
     while True:

@@ -32,7 +32,7 @@ def fit_curve(guide: Array, points: Array, closed: bool, cutoff: float | None) -
     narrowest, grid = 0.8 / min(len(points), count), np.linspace(0, 1, 4 * count + 1)
     widths = np.geomspace(narrowest, _WIDEST, 10)
     for round_ in range(_ROUNDS):
-        line = _evaluate(coefficients, grid[:-1] if closed else grid, closed)
+        line = _unfolded(_evaluate(coefficients, grid[:-1] if closed else grid, closed), closed)
         near = np.rint(sites * (len(grid) - 1)).astype(int) if cutoff is None else None
         order, feet = _project(line, points, closed, near)
         if cutoff is not None:
@@ -118,6 +118,20 @@ def _stiffness(coefficients: Array, closed: bool) -> Array:
     bends = lengths(_combine(coefficients, *_penalty(len(coefficients) - 3 * (not closed), closed))) ** 2
     bends = np.convolve(np.pad(bends, 3, "wrap" if closed else "edge"), np.ones(7) / 7, "valid")
     return np.maximum(1 / (1 + bends / (8 * np.median(bends) + np.finfo(float).tiny)), 1e-4)
+
+
+def _unfolded(line: Array, closed: bool) -> Array:
+    """An evenly sampled polyline, straightened where it briefly runs backwards, as after a stutter in the data."""
+    index, reach = np.arange(len(line)), max(len(line) // 80, 4)
+    chord, edge = roll(line, -reach) - roll(line, reach), roll(line, -1) - line
+    # At the end of a narrow slot the chord is short, and its direction means nothing.
+    fold = (np.einsum("nd,nd->n", chord, edge) < 0) & (lengths(chord) > 0.8 * reach * np.median(lengths(edge)))
+    if not closed:
+        fold[: reach + 1] = fold[-reach - 1 :] = False
+    if not fold.any():
+        return line
+    kept = index[~np.any([roll(fold, k) for k in range(-(reach // 2), reach // 2 + 1)], axis=0)]
+    return np.stack([np.interp(index, kept, x[kept], period=len(line)) for x in line.T], axis=1)
 
 
 def _project(line: Array, points: Array, closed: bool, near: Array | None) -> tuple[Array, Array]:

@@ -64,8 +64,8 @@ def declutter(chain: Array, closed: bool) -> Array:
     return index
 
 
-def despike(chain: Array, closed: bool, least_height: float) -> Array:
-    """Indices of the points that are no spikes: runs of up to three whose removal saves much turning.
+def despike(chain: Array, least_height: float) -> Array:
+    """Indices of the points of a loop that are no spikes: runs of up to three whose removal saves much turning.
 
     Cutting off a true corner saves none, because its neighbours then have to turn instead.
     """
@@ -79,8 +79,6 @@ def despike(chain: Array, closed: bool, least_height: float) -> Array:
             after = np.abs(angle(start - outer, stop - start)) + np.abs(angle(stop - start, beyond - stop))
             rise = np.min([height(start, point, stop) for point in inner], axis=0)
             spike = (before - after > np.radians(10)) & (after < 0.5 * before) & (rise > least_height)
-            if not closed:
-                spike[:2], spike[-run - 1 :] = False, False
             for k in range(run):
                 drop |= roll(_peaks(spike * (before - after) * rise, 2 + run), k)
             if drop.any():

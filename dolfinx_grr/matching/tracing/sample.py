@@ -11,7 +11,7 @@ from dolfinx_grr.matching.tracing.facets import SAME_POINT
 # More points than this add time and little accuracy.
 MOST_POINTS = 4000
 # Two points are one if they are this much closer to each other than to their other neighbours.
-_TWIN = 1e-3
+_TWIN = 1e-4
 # A stray's neighbours are this many times as far as is usual.
 _STRAY = 3.0
 # A neighbourhood looks like a line when its width is below this part of its length.
@@ -36,7 +36,7 @@ def _thin(z: Array) -> Array:
     """Indices of every k-th point of the unit disc in Z-order, and of some more where a sparse stretch gets none."""
     # The odd offset keeps the axis of a symmetric shape off the cell borders.
     x, y = (((part + 1.0123) * 2**18.9).astype(np.int64) for part in (z.real, z.imag))
-    spaced = sum((np.arange(1024) >> bit & 1) << 2 * bit for bit in range(10)) * np.ones(1, dtype=np.int64)
+    spaced = (np.arange(1024)[:, None] >> np.arange(10) & 1) @ 4 ** np.arange(10)
     code = (2 * spaced[x >> 10] + spaced[y >> 10] << 20) + 2 * spaced[x & 1023] + spaced[y & 1023]
     order = np.argsort(code)
     cell, keep = code[order] >> 26, np.arange(len(z)) % -(-len(z) // MOST_POINTS) == 0

@@ -1,27 +1,56 @@
 """A short closed tour through points: for a well-sampled curve, that is the curve's own order."""
 
-import numpy as np
-from scipy.spatial import KDTree
+from itertools import combinations
 
-from dolfinx_grr.arrays import Array
-from dolfinx_grr.matching.tracing.polygon import roll
+import numpy as np
+from scipy.sparse import coo_array, csr_array
+from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.spatial import Delaunay, KDTree
+
+from dolfinx_grr.arrays import Array, lengths
+from dolfinx_grr.matching.tracing.polygon import diameter, roll, step_lengths
 
 # Moves join a point only to this many of its nearest neighbours.
 _NEIGHBOURS = 6
 # Gains below this part of the tour's length are rounding.
 _LEAST_GAIN = 1e-11
+# A step this many times as long as is usual casts doubt on the tour.
+_LEAP = 10
 
 
 def shortest_tour(points: Array) -> Array:
     """The order (n,) of a locally shortest loop through distinct points (n, 2)."""
     if len(points) < 4:
         return np.arange(len(points))
+    order = _descend(points, _greedy(points))
+    step = step_lengths(points[order])
+    if len(points) > 20 and step.max() > _LEAP * np.median(step):
+        # In a noisy band the tour may go round twice, each time taking half of the points. No small move mends that.
+        other = _descend(points, _coarse_to_fine(points))
+        if step_lengths(points[other]).sum() < 0.98 * step.sum():
+            return other
+    return order
+
+
+def _descend(points: Array, order: Array) -> Array:
     near = KDTree(points).query(points, min(_NEIGHBOURS + 1, len(points)))[1][:, 1:]
-    order = _greedy(points)
     z = points[:, 0] + 1j * points[:, 1]
     while (better := _improve(z, order, near)) is not None:
         order = better
     return order
+
+
+def _coarse_to_fine(points: Array) -> Array:
+    """Order the points along the tour of a quarter of them, chosen far apart."""
+    z = points[:, 0] + 1j * points[:, 1]
+    chosen, distance = [0], np.abs(z - z[0])
+    while len(chosen) < len(z) // 4:
+        chosen.append(int(distance.argmax()))
+        distance = np.minimum(distance, np.abs(z - z[chosen[-1]]))
+    coarse = points[chosen][shortest_tour(points[chosen])]
+    near = KDTree(coarse).query(points)[1]
+    along = np.einsum("nd,nd->n", points - coarse[near], (roll(coarse, -1) - roll(coarse, 1))[near])
+    return np.lexsort((along, near))
 
 
 def _greedy(points: Array) -> Array:
@@ -127,3 +156,15 @@ def _reconnect(z: Array, order: Array, i: int, j: int, k: int) -> bool:
         return False
     order[i + 1 : k + 1] = np.concatenate(ways[best])
     return True
+
+
+def spanning_tree(points: Array) -> csr_array:
+    """The shortest tree that joins distinct points, with the lengths of its links."""
+    pairs = np.array(list(combinations(range(len(points)), 2))) if len(points) < 8 else None
+    if pairs is None:
+        # Joggling lets Qhull take points on a line or a circle.
+        triangles = Delaunay((points - points.mean(axis=0)) / diameter(points), qhull_options="QJ Qbb").simplices
+        pairs = np.sort(triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1).astype(np.int64)
+        pairs = np.stack(np.divmod(np.unique(pairs @ (len(points), 1)), len(points)), axis=1)
+    length = lengths(points[pairs[:, 0]] - points[pairs[:, 1]])
+    return minimum_spanning_tree(coo_array((length, tuple(pairs.T)), (len(points),) * 2))
