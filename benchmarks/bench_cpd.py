@@ -34,7 +34,7 @@ PAIRS = {
     "rustcpd k=20": np.inf,
     "rustcpd k=200": 2e8,
     "rustcpd exact": 7e7,
-    "pycpd": 2e7,
+    "pycpd": 2e6,
 }
 # The cheapest way that rustcpd builds the kernel, and a tolerance a thousand times below its default.
 RUST = {"low_rank": RANK, "low_rank_method": "pivoted_cholesky", "parallel": False, "tolerance": 1e-6}
@@ -85,13 +85,13 @@ def solver(method):
         for module in ("scipy.linalg", "scipy.sparse", "scipy.spatial"):
             importlib.import_module(module)
         # Like rustcpd's k nearest neighbours, a lower resolution trades error for time.
-        options = {"resolution": 1000} if method.endswith("coarse") else {}
+        options = {"resolution": 4000} if method.endswith("coarse") else {}
         return lambda x, y: coherent_point_drift(x, y, beta=BETA, lam=LAMBDA, rank=RANK, **options).points
     if method == "pycpd":
         from pycpd import DeformableRegistration
 
-        options = {"alpha": LAMBDA, "beta": BETA, "low_rank": True, "num_eig": RANK, "tolerance": 1e-7}
-        return lambda x, y: DeformableRegistration(X=y, Y=x, max_iterations=300, **options).register()[0]
+        options = {"alpha": LAMBDA, "beta": BETA, "low_rank": True, "num_eig": RANK, "tolerance": 1e-5}
+        return lambda x, y: DeformableRegistration(X=y, Y=x, max_iterations=100, **options).register()[0]
     from rustcpd import register_deformable
 
     options = RUST | ({"single_precision": True} if method.endswith("exact") else {"k": int(method.split("=")[1])})
