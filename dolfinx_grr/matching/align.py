@@ -102,9 +102,9 @@ def align(source: ArrayLike, target: ArrayLike, *, landmarks: tuple[ArrayLike, A
         poses, misfits = _improve(poses, np.zeros(len(poses), dtype=bool), a, b, marks, _MANY[dim], steps=2)
         pose = max([pose, *poses[misfits <= good]], key=_closeness)
     scale, rotation = _split(pose)
-    scale = float(scale * b.radius / a.radius)
+    factor = float(scale * b.radius / a.radius)
     rotation = rotation if best > 0 else np.eye(dim)
-    return Similarity(scale, rotation, b.centre + b.radius * pose[:, dim] - scale * rotation @ a.centre)
+    return Similarity(factor, rotation, b.centre + b.radius * pose[:, dim] - factor * rotation @ a.centre)
 
 
 class _Cloud:

@@ -100,7 +100,7 @@ def coherent_point_drift(
         if variance < (width / _WIDEST) ** 2:
             continue
         basis = _kernel(centres, xs[pivots]) @ inverse
-        moved, weights, settled = centres + basis @ coefficients, np.inf, False
+        moved, weights, settled = centres + basis @ coefficients, np.full(centres.shape, np.inf), False
         mixture = _Mixture(masses, data, counts, truncated=len(centres) * len(data) > 2 * _BLOCK)
         while iterations < max_iterations and not settled and variance >= (width / _WIDEST) ** 2:
             iterations += 1

@@ -53,7 +53,7 @@ def measure_noise(points: Array) -> tuple[float, int]:
     """
     from scipy.spatial import KDTree
 
-    counts = [k for k in FEWEST * 2 ** np.arange(5) if k <= min(_MOST, len(points) / 8)]
+    counts = [FEWEST << i for i in range(5) if FEWEST << i <= min(_MOST, len(points) / 8)]
     if len(counts) < 2:
         return 0.0, min(FEWEST, len(points))
     distance, index = KDTree(points, balanced_tree=False).query(points[:_PROBES], counts[-1])
