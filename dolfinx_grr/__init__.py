@@ -1,1 +1,61 @@
-"""Geometry registration and reduction for FEniCSx."""
+"""Geometry registration and reduction for FEniCSx: one mesh, many shapes."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from dolfinx_grr.errors import InputError, RegistrationError
+
+if TYPE_CHECKING:
+    from dolfinx_grr import analysis, examples, io, plotting, pmor
+    from dolfinx_grr.geometry.box import Box
+    from dolfinx_grr.objectives.barriers import ExpJacobian, ExpMesh
+    from dolfinx_grr.objectives.smoothness import H2, Functional, LinearElasticity, NeoHookean
+    from dolfinx_grr.registration.map import Map
+    from dolfinx_grr.registration.problem import RegistrationProblem
+    from dolfinx_grr.registration.register import register
+    from dolfinx_grr.registration.report import Report, Result
+    from dolfinx_grr.registration.unsorted import CPD
+    from dolfinx_grr.shape import Shape
+    from dolfinx_grr.solvers.statement import Tikhonov
+    from dolfinx_grr.spaces.polynomial import PolynomialSpace, PotentialSpace
+    from dolfinx_grr.spaces.spline import SplineSpace
+
+__version__ = "0.1.0"
+
+# Names are imported on first use, so that `--help` is quick and a missing DOLFINx gets a clear message.
+_MODULES = ("analysis", "examples", "io", "plotting", "pmor")
+_HOMES = {
+    "Box": "geometry.box",
+    "CPD": "registration.unsorted",
+    "ExpJacobian": "objectives.barriers",
+    "ExpMesh": "objectives.barriers",
+    "Functional": "objectives.smoothness",
+    "H2": "objectives.smoothness",
+    "LinearElasticity": "objectives.smoothness",
+    "Map": "registration.map",
+    "NeoHookean": "objectives.smoothness",
+    "PolynomialSpace": "spaces.polynomial",
+    "PotentialSpace": "spaces.polynomial",
+    "RegistrationProblem": "registration.problem",
+    "Report": "registration.report",
+    "Result": "registration.report",
+    "Shape": "shape",
+    "SplineSpace": "spaces.spline",
+    "Tikhonov": "solvers.statement",
+    "register": "registration.register",
+}
+__all__ = ["InputError", "RegistrationError", *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES and name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from dolfinx_grr.host import require_fenicsx
+
+    require_fenicsx()
+    module = importlib.import_module(f"{__name__}.{_HOMES.get(name, name)}")
+    return module if name in _MODULES else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_MODULES])

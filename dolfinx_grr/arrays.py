@@ -1,6 +1,7 @@
 """Array types, and the checks that every array of points passes."""
 
 from collections.abc import Iterator
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -60,3 +61,10 @@ def unit(vectors: Array) -> Array:
 def blocks(count: int, size: int) -> Iterator[slice]:
     """Cut `range(count)` into slices, so that temporaries stay in cache and memory stays flat."""
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+def positive(value: Any, name: str) -> float:
+    """Return a finite number above zero, or raise an InputError about `name`."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise InputError(f"{name} must be a positive, finite number, not {value!r}")
+    return float(value)

@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -11,6 +12,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from dolfinx_grr.arrays import Array
+from dolfinx_grr.errors import InputError
 
 
 @contextmanager
@@ -54,6 +56,12 @@ def reduce_all(comm: MPI.Comm, values: Array, op: MPI.Op = MPI.SUM) -> Array:
 def gather_all(comm: MPI.Comm, rows: Array) -> Array:
     """The rows of every rank, in rank order."""
     return rows if comm.size == 1 else np.concatenate(comm.allgather(rows))
+
+
+def agree(comm: MPI.Comm, name: str, values: Array) -> None:
+    """Raise an InputError unless all ranks hold the same array. Ranks that differ would soon wait for each other."""
+    if comm.size > 1 and len(set(comm.allgather((values.shape, zlib.crc32(values.tobytes()))))) > 1:
+        raise InputError(f"{name} differs between the ranks: give every rank all of it, for instance by comm.bcast")
 
 
 def share(comm: MPI.Comm, count: int) -> slice:

@@ -21,6 +21,7 @@ from dolfinx_grr.registration.inverse import invert
 from dolfinx_grr.registration.storage import pack_basis, unpack_basis
 from dolfinx_grr.spaces.basis import TensorBasis
 from dolfinx_grr.spaces.certificate import jacobian_bound
+from dolfinx_grr.spaces.injective import faces_embed
 
 if TYPE_CHECKING:
     from dolfinx.fem import Function, FunctionSpace
@@ -113,13 +114,14 @@ class Map:
     def certificate(self, mesh: "Mesh | None" = None) -> Certificate:
         """Try to prove that the map is one-to-one. Collective if a mesh is given.
 
-        The Jacobian must be positive on the whole box. Further, the faces of the box must stay in their planes,
-        or else the image of the boundary of `mesh`, which must lie in the box, must not cross itself.
+        The Jacobian must be positive on the whole box. Further, the faces of the box must stay in their planes;
+        or else their images must not meet, and then the proof holds in the box alone, so `mesh` must lie in it.
         """
-        if mesh is None:
-            return self._certify(MPI.COMM_SELF, False)
-        reference = self._reference(mesh)
-        return self._certify(mesh.comm, self._embeds(reference, reference.crosses(self(reference.boundary.points))))
+        return (
+            self._certify(MPI.COMM_SELF, True)
+            if mesh is None
+            else self._certify(mesh.comm, self._holds(self._reference(mesh)))
+        )
 
     def save(self, path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
         """Write the map to one .npz file, whole or not at all. Collective on `comm`."""
@@ -139,14 +141,15 @@ class Map:
     def _displacement(self, x: Array) -> Array:
         return self._frame.outward_vectors(self._basis.evaluate(self._coefficients, self._frame.inward(x)))
 
-    def _embeds(self, reference: Reference, crossed: bool) -> bool:
-        """Whether the mesh lies in the box and the image of its boundary is simple."""
-        return not crossed and bool(self._basis.box.contains(self._frame.inward(reference.boundary.points)).all())
+    def _holds(self, reference: Reference) -> bool:
+        """Whether the mesh lies in the box."""
+        return bool(self._basis.box.contains(self._frame.inward(reference.boundary.points)).all())
 
-    def _certify(self, comm: MPI.Comm, embeds: bool) -> Certificate:
-        bound = jacobian_bound(self._basis, self._coefficients, comm).lower
-        closed = bool(self._basis.closed_faces(self._coefficients).all())
-        return Certificate(bool(bound > 0) and (closed or embeds), float(bound))
+    def _certify(self, comm: MPI.Comm, inside: bool) -> Certificate:
+        basis, coefficients = self._basis, self._coefficients
+        bound = float(jacobian_bound(basis, coefficients, comm).lower)
+        closed = basis.closed_faces(coefficients).all()
+        return Certificate(bool(bound > 0 and (closed or (inside and faces_embed(basis, coefficients)))), bound)
 
     def _reference(self, mesh: "Mesh") -> Reference:
         reference = Reference.of(mesh)

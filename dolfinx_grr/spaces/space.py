@@ -9,6 +9,7 @@ from scipy import sparse
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.box import Box
+from dolfinx_grr.geometry.frame import Frame
 from dolfinx_grr.spaces.basis import Matrix, TensorBasis
 from dolfinx_grr.spaces.table import Table, TensorTable, per_component, restrict
 
@@ -19,6 +20,7 @@ class Space:
     """A linear space of displacements on a box: the span of the ψ_m in Φ(x; a) = x + Σ a_m ψ_m(x).
 
     Each is a subspace of the vector fields of a tensor basis: `_embedding @ a` are their coefficients.
+    The basis lives in the coordinates of `_frame`.
     """
 
     def __init__(self, basis: TensorBasis, embedding: Matrix) -> None:
@@ -26,6 +28,7 @@ class Space:
             raise InputError("the boundary condition leaves no function in the space: raise the degree or add cells")
         self._basis = basis
         self._embedding = embedding
+        self._frame = Frame.identity(basis.dim)
 
     @property
     def box(self) -> Box:

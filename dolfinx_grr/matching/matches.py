@@ -1,0 +1,95 @@
+"""What a matcher tells the solver, and what it reports."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from dolfinx_grr.arrays import Array, lengths
+
+type Motion = Callable[[Array], Array]
+
+
+class Matches(NamedTuple):
+    """Where points of the reference should go, for now.
+
+    Attributes:
+        source: Points of the reference, shape (n, d).
+        target: Their partners, shape (n, d).
+        normal: The target's unit normal there, across which a point may slide. Zero where it may not.
+        weight: Shape (n,). A whole boundary has a total weight of about 1.
+        spacing: The distance to the next source point, shape (n,): no finer detail is asked for.
+        slack: The miss that noise in the target explains, shape (n,).
+    """
+
+    source: Array
+    target: Array
+    normal: Array
+    weight: Array
+    spacing: Array
+    slack: Array
+
+    @classmethod
+    def join(cls, parts: Sequence["Matches"]) -> "Matches":
+        return cls(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
+
+    def misses(self, moved: Array) -> Array:
+        """How far each moved source point is from where it should be, beyond its slack."""
+        offset = moved - self.target
+        distance = np.where(
+            self.normal.any(axis=1), np.abs(np.einsum("ni,ni->n", offset, self.normal)), lengths(offset)
+        )
+        return np.maximum(distance - self.slack, 0)
+
+    def stiffness(self, grip: float) -> Array:
+        """Weight matrices (n, d, d), in which a slide along the target costs `grip` times as much as a miss."""
+        dim = self.source.shape[1]
+        grips = np.where(self.normal.any(axis=1), grip, 1.0)[:, None, None]
+        across = self.normal[:, :, None] * self.normal[:, None, :]
+        return self.weight[:, None, None] * (grips * np.eye(dim) + (1 - grips) * across)
+
+
+class Distances(NamedTuple):
+    """Largest distances; see `Report` for their meaning."""
+
+    to_target: float
+    from_target: float
+    residual: float
+
+    def scaled(self, factor: float) -> "Distances":
+        return Distances(*(factor * value for value in self))
+
+
+class Matcher(Protocol):
+    """Pairs the reference with a target, again and again as the map improves. Lengths are of the order of 1."""
+
+    def first(self) -> Matches:
+        """The pairs before there is any map."""
+
+    def match(self, motion: Motion) -> Matches:
+        """The pairs that suit a map."""
+
+    def distances(self, motion: Motion) -> Distances:
+        """How well a map fits."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """The matcher for points whose partners are known. Together they have the given `weight`."""
+
+    source: Array
+    target: Array
+    weight: float = 1.0
+
+    def first(self) -> Matches:
+        count, zeros = len(self.source), np.zeros(len(self.source))
+        weights = np.full(count, self.weight / count)
+        return Matches(self.source, self.target, np.zeros_like(self.source), weights, zeros, zeros)
+
+    def match(self, motion: Motion) -> Matches:
+        return self.first()
+
+    def distances(self, motion: Motion) -> Distances:
+        miss = float(lengths(motion(self.source) - self.target).max())
+        return Distances(miss, miss, miss)

@@ -1,0 +1,91 @@
+"""A planar curve as a function of its arc length."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_grr.arrays import Array, lengths, unit
+from dolfinx_grr.matching.tracing import Curve
+
+# The part of `progress` that is earned by turning rather than by travelling. It makes a thin nose visible.
+_TURNING_SHARE = 0.25
+
+
+class Track:
+    """A polyline with corners. On a loop, arc lengths and progress may run past the end, and then go round again.
+
+    Attributes:
+        arc: The arc length at each vertex; on a loop, the first vertex comes again at the end.
+        corners: The arc lengths of the corners.
+        corner_turns: The angles by which it turns left there.
+    """
+
+    def __init__(self, curve: Curve) -> None:
+        self.curve, self.closed = curve, curve.closed
+        self._line = np.vstack([curve.points, curve.points[: curve.closed]])
+        edges = np.diff(self._line, axis=0)
+        self.arc = np.concatenate([[0], np.cumsum(lengths(edges))])
+        self.length = float(self.arc[-1])
+        self._tangents = unit(edges)
+        heading = edges[:, 0] + 1j * edges[:, 1]
+        self._turns = np.angle(heading * np.roll(heading, 1).conj())
+        self._turns[0] *= self.closed
+        self.corners, self.corner_turns = self.arc[curve.corners], self._turns[curve.corners]
+
+    def at(self, s: Array) -> Array:
+        """The points at arc lengths `s`."""
+        s = s % self.length if self.closed else s
+        return np.stack([np.interp(s, self.arc, column) for column in self._line.T], axis=-1)
+
+    def tangent(self, s: Array) -> Array:
+        """The unit tangents there."""
+        return self._tangents[self._edge(s)]
+
+    def bridged(self, s: Array) -> Array:
+        """Whether the curve spans a gap in the data there."""
+        return self.curve.bridged[self._edge(s)]
+
+    def progress(self, s: Array) -> Array:
+        """A parameter from 0 to 1 that runs faster where the curve bends."""
+        laps = np.floor(s / self.length) * self.closed
+        return laps + np.interp(s - laps * self.length, self.arc, self._progress)
+
+    def arc_at(self, progress: Array) -> Array:
+        """The inverse of `progress`."""
+        laps = np.floor(progress) * self.closed
+        return laps * self.length + np.interp(progress - laps, self._progress, self.arc)
+
+    def _edge(self, s: Array) -> Array:
+        return np.searchsorted(self.arc[1:-1], s % self.length if self.closed else s, side="right")
+
+    @cached_property
+    def _progress(self) -> Array:
+        bends = np.abs(self._turns)
+        bends[self.curve.corners] = 0
+        steps = np.diff(self.arc)
+        # A vertex gives its turn to its two edges in proportion to their lengths: the curvature is the same on both.
+        curvature = bends / (steps + np.roll(steps, 1))
+        turning = (curvature + np.roll(curvature, -1)) * steps
+        gains = (1 - _TURNING_SHARE) * steps / self.length + _TURNING_SHARE * turning / max(turning.sum(), 2 * np.pi)
+        return np.concatenate([[0], np.cumsum(gains)]) / gains.sum()
+
+
+def tapered(track: Track, widest: float) -> Track:
+    """The track with each blunt edge narrower than `widest` drawn together to a sharp one at its middle."""
+    curve = track.curve
+    for first in range(len(curve.corners) - (not track.closed)):
+        second = (first + 1) % len(curve.corners)
+        start, stop = curve.corners[[first, second]]
+        width = (track.corners[second] - track.corners[first]) % track.length
+        turns = track.corner_turns[[first, second]]
+        if not (0 < width < widest and turns.prod() > 0 and abs(turns.sum()) > np.radians(110)):
+            continue
+        # Over seven widths, the wedge that this adds is about that of a common trailing edge.
+        arc, half = track.arc[: len(curve.points)], (curve.points[stop] - curve.points[start]) / 2
+        before, after = (track.corners[first] - arc) % track.length, (arc - track.corners[second]) % track.length
+        pull = np.maximum(1 - before / (7 * width), 0) ** 2 - np.maximum(1 - after / (7 * width), 0) ** 2
+        keep = (np.arange(len(arc)) - start - 1) % len(arc) >= (stop - start) % len(arc)
+        corners = (np.cumsum(keep) - 1)[curve.corners[keep[curve.corners]]]
+        points = curve.points + pull[:, None] * half
+        return tapered(Track(Curve(points[keep], curve.closed, corners, curve.bridged[keep])), widest)
+    return track

@@ -1,0 +1,105 @@
+"""The meshes on which objectives are integrated, each with a displacement Function."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_grr.arrays import Array
+from dolfinx_grr.geometry.cells import Cells
+from dolfinx_grr.geometry.element import Element
+from dolfinx_grr.geometry.frame import Frame
+from dolfinx_grr.spaces.basis import TensorBasis
+
+# Global polynomials are interpolated on the box mesh by Q_k of at most this degree, by dimension.
+_INTERPOLATION_DEGREE = {2: 4, 3: 3}
+
+
+class Domain:
+    """A displacement `u` on a mesh. Each rank of `comm` integrates its own cells, and the caller adds them up.
+
+    Attributes:
+        points: Where the degrees of freedom of `u` lie, owned and ghost, shape (n, d).
+    """
+
+    def __init__(self, comm: MPI.Comm, mesh: dolfinx.mesh.Mesh, degree: int, quadrature: dict[str, Any]) -> None:
+        self.comm, self.mesh, self.dim = comm, mesh, mesh.geometry.dim
+        self.simplex = Element.of(mesh).simplex
+        space = fem.functionspace(mesh, ("Lagrange", degree, (self.dim,)))
+        self.u = fem.Function(space)
+        if Element.of(mesh).affine and degree == 1:
+            self.points = np.zeros((len(self.u.x.array) // self.dim, self.dim))
+            self.points[space.dofmap.list] = mesh.geometry.x[mesh.geometry.dofmaps[0], : self.dim]
+        else:
+            self.points = space.tabulate_dof_coordinates()[:, : self.dim].copy()
+        self.density: Any = 1
+        self._dx = ufl.Measure("dx", domain=mesh, metadata=quadrature)
+
+    def mean(self, integrand: Any) -> ufl.Form:
+        """The weighted mean of an expression over the cells of all ranks."""
+        return self.density * integrand * self._dx
+
+    def constant(self, value: float) -> fem.Constant:
+        """A parameter whose value is no part of the compiled form."""
+        return fem.Constant(self.mesh, np.float64(value))
+
+
+def box_domain(comm: MPI.Comm, basis: TensorBasis, frame: Frame) -> Domain:
+    """The background box mesh, distributed over `comm`, with a Q_k that holds the splines exactly. Collective."""
+    dim, counts = basis.dim, [len(axis.breaks) - 1 for axis in basis.axes]
+    corners, shared = np.array([np.zeros(dim), counts], dtype=float), dolfinx.mesh.GhostMode.shared_facet
+    if dim == 2:
+        mesh = dolfinx.mesh.create_rectangle(
+            comm, corners, counts, dolfinx.mesh.CellType.quadrilateral, ghost_mode=shared
+        )
+    else:
+        mesh = dolfinx.mesh.create_box(comm, corners, counts, dolfinx.mesh.CellType.hexahedron, ghost_mode=shared)
+    lattice = np.rint(mesh.geometry.x).astype(int)
+    mesh.geometry.x[:, :dim] = frame.outward(
+        np.column_stack([axis.breaks[lattice[:, k]] for k, axis in enumerate(basis.axes)])
+    )
+    degree = basis.axes[0].degree if basis.is_sparse else min(basis.axes[0].degree, _INTERPOLATION_DEGREE[dim])
+    # Lobatto's points include the faces and corners of the box, where the Jacobian likes to dip.
+    quadrature = {"quadrature_rule": "GLL", "quadrature_degree": 2 * degree + (3 if dim == 2 else 1)}
+    domain = Domain(comm, mesh, degree, quadrature)
+    domain.density = domain.constant(1 / (basis.box.volume * frame.scale**dim))
+    return domain
+
+
+def mesh_domain(mesh: dolfinx.mesh.Mesh) -> Domain:
+    """The user's mesh, with a displacement of the degree of its geometry. Collective."""
+    return Domain(mesh.comm, mesh, Element.of(mesh).degree, {})
+
+
+def sample_domain(comm: MPI.Comm, cells: Cells, x: Array, shares: Array) -> Domain:
+    """Copies of some cells with nodes `x`, kept on this rank. Each counts in a mean by its entry in `shares`."""
+    element = cells.element
+    used, nodes = np.unique(cells.nodes, return_inverse=True)
+    x, nodes = x[used], nodes.reshape(cells.nodes.shape)
+    if len(cells) == 0:
+        # A rank without cells still takes part in compiling, so it gets one cell that counts for nothing.
+        x, nodes, shares = np.array(element.points), np.arange(len(element.points))[None], np.zeros(1)
+    variant = basix.LagrangeVariant(element.variant)
+    geometry = basix.ufl.element("Lagrange", element.cell, element.degree, variant, shape=(element.dim,))
+    mesh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, nodes.astype(np.int64), ufl.Mesh(geometry), x)
+    domain = Domain(comm, mesh, element.degree, _at_nodes(element))
+    domain.density = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    density = shares / Cells(nodes, element).measures(x)
+    domain.density.x.array[domain.density.function_space.dofmap.list[:, 0]] = density[mesh.topology.original_cell_index]
+    return domain
+
+
+def _at_nodes(element: Element) -> dict[str, Any]:
+    """A quadrature rule that sees the corners and edges of a cell, where it folds first."""
+    if element.affine:
+        return {"quadrature_degree": 0}
+    cell = basix.CellType[element.cell]
+    points = basix.create_lattice(cell, element.degree + element.simplex, basix.LatticeType.equispaced, True)
+    weights = np.full(len(points), basix.cell.volume(cell) / len(points))
+    return {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}

@@ -1,0 +1,136 @@
+"""What a registration hands over: the map, and the truth about it."""
+
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx_grr.errors import RegistrationError
+from dolfinx_grr.geometry.reference import Reference
+from dolfinx_grr.matching.matches import Distances
+from dolfinx_grr.registration.map import Certificate, Map
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """The measured state of a registration. Lengths are in the mesh's units. It is the same on every rank.
+
+    Attributes:
+        mesh_to_target: The largest distance from a moved boundary node (or `source` point) to the target.
+        target_to_mesh: The largest distance from a target point to the moved boundary (or its `source` point).
+        residual: The figure that is held against the tolerance: the larger of those two, less what noise and the
+            straight facets between the mesh's nodes explain. Landmarks and curved sliding walls count too.
+        tolerance: The largest residual accepted, or None if any was.
+        quality_before: The least cell quality of the reference: 1 for a regular cell, 0 for a flat one.
+        quality_after: That of the moved mesh.
+        inverted: The number of inverted cells.
+        valid: Whether no cell is inverted and the boundary does not cross itself.
+        outliers: The number of target points that were ignored.
+        iterations: Of the optimizer, in all.
+        seconds: Wall time.
+        notes: Anything else that you should know.
+    """
+
+    mesh_to_target: float
+    target_to_mesh: float
+    residual: float
+    tolerance: float | None
+    quality_before: float
+    quality_after: float
+    inverted: int
+    valid: bool
+    outliers: int
+    iterations: int
+    seconds: float
+    notes: tuple[str, ...]
+    _map: Map = field(repr=False)
+    _inside: bool = field(repr=False)
+
+    @cached_property
+    def _certificate(self) -> Certificate:
+        return self._map._certify(MPI.COMM_SELF, self._inside)
+
+    @property
+    def certified(self) -> bool:
+        """Whether the map is proven to be one-to-one. The proof is made when first asked for, on the rank that asks."""
+        return self._certificate.certified
+
+    @property
+    def jacobian_bound(self) -> float:
+        """A proven lower bound of det ∇Φ on the background box, holes included."""
+        return self._certificate.jacobian_bound
+
+    def as_dict(self) -> dict[str, Any]:
+        """All figures, ready for JSON."""
+        names = [entry.name for entry in fields(self) if entry.repr] + ["certified", "jacobian_bound"]
+        return {name: getattr(self, name) for name in names} | {"notes": list(self.notes)}
+
+    def __str__(self) -> str:
+        limit = "" if self.tolerance is None else f" (tolerance {self.tolerance:.2e})"
+        crossed = "NOT VALID: the boundary crosses itself" if self.inverted == 0 else "NOT VALID"
+        rows = {
+            "mesh": f"{'valid' if self.valid else crossed}, {self.inverted} cells inverted",
+            "map": f"{'certified' if self.certified else 'not certified'}, Jacobian at least {self.jacobian_bound:.3g}",
+            "mesh to target": f"{self.mesh_to_target:.2e}",
+            "target to mesh": f"{self.target_to_mesh:.2e}",
+            "residual": f"{self.residual:.2e}{limit}",
+            "least quality": f"{self.quality_before:.3f} before, {self.quality_after:.3f} after",
+            "outliers": f"{self.outliers}",
+            "work": f"{self.iterations} iterations, {self.seconds:.3g} s",
+        }
+        lines = [*rows.items(), *(("note", note) for note in self.notes)]
+        return "\n".join(f"{name:<16}{text}" for name, text in lines)
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A map that keeps the mesh valid and fits the target, with its report. The mesh has not been moved yet."""
+
+    map: Map
+    report: Report
+
+
+def conclude(
+    reference: Reference,
+    map: Map,
+    distances: Distances,
+    tolerance: float | None,
+    *,
+    iterations: int,
+    seconds: float,
+    outliers: int = 0,
+    notes: tuple[str, ...] = (),
+    certify: bool = False,
+) -> Result:
+    """Check the whole mesh and hand over the map, or raise a RegistrationError that carries it. Collective."""
+    verdict = reference.judge(map)
+    report = Report(
+        float(distances.to_target),
+        float(distances.from_target),
+        float(distances.residual),
+        tolerance,
+        reference.quality,
+        verdict.quality,
+        verdict.inverted,
+        verdict.valid,
+        outliers,
+        iterations,
+        reference.comm.bcast(seconds),
+        notes,
+        map,
+        map._holds(reference),
+    )
+    if not verdict.valid:
+        raise RegistrationError(f"found no map that keeps the mesh valid: {verdict.fault}", report, map)
+    if tolerance is not None and not report.residual <= tolerance:
+        message = (
+            f"the best valid mesh misses the target by {report.residual:.3g}, more than the tolerance {tolerance:.3g}"
+        )
+        raise RegistrationError(message, report, map)
+    if certify and not report.certified:
+        message = (
+            f"the mesh is valid, but the map is not certified: its Jacobian's bound is {report.jacobian_bound:.3g}"
+        )
+        raise RegistrationError(message, report, map)
+    return Result(map, report)

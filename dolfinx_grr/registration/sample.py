@@ -1,0 +1,117 @@
+"""Choosing the cells on which the mesh barrier is assembled.
+
+The map is smooth, so most cells say nothing new. Each cell is drawn with a chance that grows with its distortion,
+and counts by the inverse of that chance. The draw depends on the cell's number in the input, not on its rank.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_grr.arrays import Array
+from dolfinx_grr.geometry.cells import Cells
+from dolfinx_grr.geometry.fingerprint import uniform
+from dolfinx_grr.geometry.reference import Motion, Reference
+from dolfinx_grr.objectives.domains import Domain, sample_domain
+from dolfinx_grr.parallel import reduce_all
+
+if TYPE_CHECKING:
+    from dolfinx.mesh import Mesh
+
+# Meshes of up to this many cells are watched whole between solves; of larger ones, a pool of a third as many.
+_WATCHED = 120_000
+# Beyond this distortion all cells are equally urgent.
+_URGENT = 30.0
+
+
+@dataclass(frozen=True, eq=False)
+class CellSample:
+    """A pool of this rank's cells that is watched, and the part of it that is assembled.
+
+    Attributes:
+        reference: The mesh.
+        keys: The input number of each owned cell.
+        budget: About how many cells, over all ranks, one draw adds.
+        pool: Indices of owned cells.
+        shares: The part of the whole mesh that each cell of the pool stands for.
+        chances: With which each cell of the pool is assembled.
+    """
+
+    reference: Reference
+    keys: Array
+    budget: int
+    pool: Array
+    shares: Array
+    chances: Array
+
+    @classmethod
+    def draw(cls, mesh: "Mesh", budget: int, by_measure: bool) -> "CellSample":
+        """An even sample, in which cells count `by_measure` or all alike. Collective."""
+        reference = Reference.of(mesh)
+        keys = np.asarray(mesh.topology.original_cell_index)[: len(reference.cells)].astype(np.uint64)
+        part = 1.0 if reference.count <= _WATCHED else _WATCHED / 3 / reference.count
+        pool = np.flatnonzero(uniform(keys) < part)
+        shares = reference.cells.select(pool).measures(reference.x) if by_measure else np.ones(len(pool))
+        shares = shares / mesh.comm.allreduce(shares.sum())
+        return cls(reference, keys, budget, pool, shares, np.full(len(pool), min(1, budget / part / reference.count)))
+
+    @cached_property
+    def _watched(self) -> tuple[Cells, Array]:
+        """The cells of the pool, and their own array of nodes."""
+        cells = self.reference.cells
+        if len(self.pool) == len(cells):
+            return cells, self.reference.x
+        used, nodes = np.unique(cells.nodes[self.pool], return_inverse=True)
+        return Cells(nodes.reshape(len(self.pool), -1), cells.element), self.reference.x[used]
+
+    @cached_property
+    def _chosen(self) -> Array:
+        return uniform(self.keys[self.pool], 1) < self.chances
+
+    def domain(self, inward: Motion = np.asarray) -> Domain:
+        """The chosen cells, in the coordinates that `inward` gives."""
+        cells, x = self._watched
+        shares = (self.shares / self.chances)[self._chosen]
+        return sample_domain(self.reference.comm, cells.select(self._chosen), inward(x), shares)
+
+    def distortion(self, motion: Motion) -> Array:
+        """Of each cell of the pool; infinite where it is inverted."""
+        cells, x = self._watched
+        return cells.survey(x, motion(x), self.reference.orientation[self.pool]).distortion
+
+    def places(self, which: Array) -> tuple[Array, Array]:
+        """The centres and the widths of some cells of the pool."""
+        cells, x = self._watched
+        corners = x[cells.nodes[which, : cells.element.vertices]]
+        return corners.mean(axis=1), np.linalg.norm(corners - corners[:, :1], axis=2).max(axis=1)
+
+    def following(self, distortion: Array, awake: float) -> "CellSample":
+        """Draw more cells if one that is left out is worse than `awake` and than all that are in. Collective."""
+        comm, level = self.reference.comm, np.minimum(distortion, _URGENT)
+        worst = [level[self._chosen].max(initial=1), level[~self._chosen].max(initial=1)]
+        inside, outside = reduce_all(comm, np.array(worst), MPI.MAX)
+        if outside <= awake or (outside < 1.05 * inside and outside < _URGENT):
+            return self
+        urgency = ((level - 1) / (max(inside, outside) - 1)) ** 4
+        wanted = self.budget / 2 * urgency / comm.allreduce(urgency.sum())
+        return replace(self, chances=np.clip(wanted, self.chances, 1))
+
+    def widened(self, distortion: Array) -> "CellSample":
+        """Given the distortion of every owned cell, watch those too that are well above the pool's. Collective."""
+        comm = self.reference.comm
+        worst = comm.allreduce(distortion[self.pool].max(initial=1), op=MPI.MAX)
+        offenders = np.setdiff1d(np.flatnonzero(distortion > min(1.3 * worst, _URGENT)), self.pool)
+        if (count := comm.allreduce(len(offenders))) == 0:
+            return self
+        part = min(1, self.budget / count)
+        offenders = offenders[uniform(self.keys[offenders], 2) < part]
+        order = np.argsort(np.concatenate([self.pool, offenders]))
+        pool, shares, chances = (
+            np.concatenate([old, np.broadcast_to(new, len(offenders))])[order]
+            for old, new in [(self.pool, offenders), (self.shares, 1 / part / self.reference.count), (self.chances, 1)]
+        )
+        return replace(self, pool=pool, shares=shares, chances=chances)

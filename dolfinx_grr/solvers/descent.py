@@ -1,0 +1,124 @@
+"""Unconstrained minimization by TAO: BQNLS in a given metric, and Newton's method with a stand-in Hessian."""
+
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_grr.arrays import Array
+from dolfinx_grr.solvers.cholesky import Cholesky, Factor, solve
+from dolfinx_grr.solvers.tao import Layout, Options, Solution, apply_options, open_tao
+from dolfinx_grr.spaces.basis import Matrix
+
+type Function = Callable[[Array], tuple[float, Array]]
+
+_TINY = 1e-280
+
+
+def quasi_newton(
+    comm: MPI.Comm, function: Function, start: Array, factor: Factor, steps: int, rtol: float, options: Options
+) -> Solution:
+    """BQNLS with L Lᵀ as its first Hessian, until a step promises less than `rtol` of the value. Collective.
+
+    TAO works on z, with a = start + √f₀ L⁻ᵀ z and the value in units of f₀, so that it meets a problem of unit size
+    whose Hessian is near the identity.
+    """
+    scale = max(abs(function(start)[0]), _TINY)
+    root, layout = np.sqrt(scale), Layout(comm, len(start))
+
+    def point(vector: Any) -> Array:
+        z = layout.get(vector)
+        return start + root * factor.backward(z) if z.any() else start
+
+    def evaluate(tao: Any, z: Any, gradient: Any) -> float:
+        value, slope = function(point(z))
+        layout.put(gradient, factor.forward(slope) / root)
+        return value / scale
+
+    defaults = {
+        "tao_type": "bqnls",
+        "tao_bqnls_mat_lmvm_scale_type": "none",
+        "tao_bqnls_mat_lmvm_hist_size": 20,
+        "tao_max_it": steps,
+        "tao_gatol": 0,
+        "tao_grtol": np.sqrt(rtol),
+    }
+    with open_tao(comm, {**defaults, **options}) as (tao, stack):
+        z, gradient = (layout.create(np.zeros(len(start))) for _ in range(2))
+        stack.callback(z.destroy), stack.callback(gradient.destroy)
+        tao.setSolution(z)
+        tao.setObjectiveGradient(evaluate, gradient)
+        apply_options(tao)
+        tao.solve()
+        return Solution(point(z), tao.getIterationNumber(), tao.getConvergedReason() > 0)
+
+
+class _Newton:
+    """The metric at the present point, as the context of a PETSc matrix and of its preconditioner."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.promise = layout, np.inf
+
+    def update(self, matrix: Matrix) -> None:
+        self.matrix, self.factor = matrix, Cholesky(matrix)
+
+    def mult(self, mat: Any, x: Any, y: Any) -> None:
+        self.layout.put(y, self.matrix @ self.layout.get(x))
+
+    def shift(self, mat: Any, alpha: float) -> None:
+        """The factor shifts itself where it must."""
+
+    def apply(self, pc: Any, x: Any, y: Any) -> None:
+        gradient = self.layout.get(x)
+        step = solve(self.factor, gradient)
+        self.promise = float(gradient @ step)
+        self.layout.put(y, step)
+
+
+def gauss_newton(
+    comm: MPI.Comm,
+    function: Function,
+    metric: Callable[[Array], Matrix],
+    start: Array,
+    steps: int,
+    rtol: float,
+    options: Options,
+) -> Solution:
+    """TAO's line-search Newton method on `metric`, until a step promises less than `rtol` of the value. Collective."""
+    scale, layout = max(abs(function(start)[0]), _TINY), Layout(comm, len(start))
+    newton = _Newton(layout)
+
+    def evaluate(tao: Any, a: Any, gradient: Any) -> float:
+        value, slope = function(layout.get(a))
+        layout.put(gradient, slope / scale)
+        return value / scale
+
+    def hessian(tao: Any, a: Any, matrix: Any, _: Any) -> None:
+        newton.update(metric(layout.get(a)) / scale)
+        matrix.assemble()
+
+    def test(tao: Any) -> None:
+        iteration, value, norm, *_ = tao.getSolutionStatus()
+        if norm <= tao.getTolerances()[0] or newton.promise <= rtol * abs(value):
+            tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
+        elif iteration >= tao.getMaximumIterations():
+            tao.setConvergedReason(PETSc.TAO.Reason.DIVERGED_MAXITS)
+
+    defaults = {"tao_type": "nls", "tao_ls_type": "armijo", "tao_max_it": steps, "tao_gatol": 0}
+    with open_tao(comm, {**defaults, "tao_nls_ksp_type": "preonly", **options}) as (tao, stack):
+        a, gradient = layout.create(start), layout.create(start)
+        matrix = PETSc.Mat().createPython((layout.sizes, layout.sizes), newton, comm=comm)
+        stack.callback(a.destroy), stack.callback(gradient.destroy), stack.callback(matrix.destroy)
+        tao.setSolution(a)
+        tao.setObjectiveGradient(evaluate, gradient)
+        tao.setHessian(hessian, matrix)
+        apply_options(tao)
+        if ksp := tao.getKSP():
+            ksp.getPC().setType("python")
+            ksp.getPC().setPythonContext(newton)
+        tao.setConvergenceTest(test)
+        tao.solve()
+        return Solution(layout.get(a), tao.getIterationNumber(), tao.getConvergedReason() > 0)
