@@ -85,7 +85,7 @@ def solver(method):
         for module in ("scipy.linalg", "scipy.sparse", "scipy.spatial"):
             importlib.import_module(module)
         # Like rustcpd's k nearest neighbours, a lower resolution trades error for time.
-        options = {"resolution": 4000} if method.endswith("coarse") else {}
+        options = {"resolution": 1000} if method.endswith("coarse") else {}
         return lambda x, y: coherent_point_drift(x, y, beta=BETA, lam=LAMBDA, rank=RANK, **options).points
     if method == "pycpd":
         from pycpd import DeformableRegistration
