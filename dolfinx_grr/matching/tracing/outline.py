@@ -61,7 +61,7 @@ def trace(shape: Shape, closed: int, open: int = 0) -> Outline:
     for curve, noise in zip(curves, noises, strict=True):
         if (
             curve.closed
-            and area(curve.points) < max(noise, SAME_POINT * extent(points)) * step_lengths(curve.points).sum()
+            and area(curve.points) < max(3 * noise, SAME_POINT * extent(points)) * step_lengths(curve.points).sum()
         ):
             raise InputError("an outline of the target encloses no area: its points are collinear, or run out and back")
     outliers = np.ones(len(points), dtype=bool)

@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from dolfinx_grr.arrays import Array, lengths, unit
 
 
-def roll(values: Array, shift: int) -> Array:
+def roll(values: Array, shift: int | np.integer) -> Array:
     """`numpy.roll` along the first axis, at a fifth of its cost on short arrays."""
     cut = -shift % max(len(values), 1)
     return np.concatenate([values[cut:], values[:cut]])

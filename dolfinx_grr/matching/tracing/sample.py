@@ -97,7 +97,8 @@ def _local_means(points: Array, tree: KDTree, radius: float) -> Array:
     a, b = np.concatenate([pairs, pairs[:, ::-1]]).T
     count = np.bincount(a, minlength=len(points)) + 1
     means = (points + np.stack([np.bincount(a, x[b], len(points)) for x in points.T], axis=1)) / count[:, None]
-    free, kept = np.ones(len(points), dtype=bool), []
+    # A chance clump of outliers is much thinner than the band.
+    free, kept = count > 0.25 * np.median(count), []
     for i in np.argsort(-count, kind="stable").tolist():
         if free[i]:
             kept.append(i)

@@ -74,7 +74,10 @@ def _are_one(a: Array, b: Array) -> bool:
     )
     ends = [loop.take([s.argmax(), s.argmax() + 1], axis=0, mode="wrap") for loop, s in zip((a, b), steps, strict=True)]
     joining = min(lengths(ends[0] - ends[1]).sum(), lengths(ends[0] - ends[1][::-1]).sum())
-    return bool(distance[at] < 1.3 * spacing or joining < 0.6 * (steps[0].max() + steps[1].max()))
+    return bool(
+        distance[at] < (3 if is_noisy(a) or is_noisy(b) else 1.3) * spacing
+        or joining < 0.6 * (steps[0].max() + steps[1].max())
+    )
 
 
 def _path(loop: Array) -> Array:

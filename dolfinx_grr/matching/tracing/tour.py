@@ -8,14 +8,14 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial import Delaunay, KDTree
 
 from dolfinx_grr.arrays import Array, lengths
-from dolfinx_grr.matching.tracing.polygon import diameter, roll, step_lengths
+from dolfinx_grr.matching.tracing.polygon import diameter, roll, step_lengths, turns
 
 # Moves join a point only to this many of its nearest neighbours.
 _NEIGHBOURS = 6
 # Gains below this part of the tour's length are rounding.
 _LEAST_GAIN = 1e-11
-# A step this many times as long as is usual casts doubt on the tour.
-_LEAP = 10
+# A step this many times as long as is usual casts doubt on the tour, and so does this mean turn.
+_LEAP, _ZIGZAG = 10, 0.4
 
 
 def shortest_tour(points: Array) -> Array:
@@ -23,9 +23,9 @@ def shortest_tour(points: Array) -> Array:
     if len(points) < 4:
         return np.arange(len(points))
     order = _descend(points, _greedy(points))
-    step = step_lengths(points[order])
-    if len(points) > 20 and step.max() > _LEAP * np.median(step):
-        # In a noisy band the tour may go round twice, each time taking half of the points. No small move mends that.
+    turn, step = turns(points[order], True)
+    if len(points) > 40 and (step.max() > _LEAP * np.median(step) or np.abs(turn).mean() > _ZIGZAG):
+        # In a noisy band the tour may pass twice, each time taking half of the points. No small move mends that.
         other = _descend(points, _coarse_to_fine(points))
         if step_lengths(points[other]).sum() < 0.98 * step.sum():
             return other
