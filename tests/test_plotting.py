@@ -22,14 +22,15 @@ def shares(comm, path):
     def measure():
         from matplotlib.image import imread
 
-        pixels = imread(path)[..., :3]
-        red, crimson = (np.abs(pixels - colour).max(axis=2) < 0.05 for colour in ([1, 0, 0], [0.86, 0.08, 0.24]))
+        pixels = imread(path)[::2, ::2, :3]
+        red = (pixels[..., 0] > 0.5) & (pixels[..., 1:] < 0.02).all(axis=2)
+        crimson = np.abs(pixels - [0.86, 0.08, 0.24]).max(axis=2) < 0.05
         return red.mean(), crimson.mean(), (np.ptp(pixels, axis=2) > 0.1).mean()
 
     return on_root(comm, measure)
 
 
-@pytest.mark.parametrize(("name", "quads"), MESHES)
+@pytest.mark.parametrize(("name", "quads"), MESHES[:3])  # Hexahedra are drawn in the next test.
 def test_a_morph_of_each_cell_type(comm, folder, name, quads):
     mesh = examples.mesh(name, 0.6, order=1 + (quads == (name == "two_holes")), comm=comm, quads=quads).mesh
     boundary, before = gather_boundary(mesh), mesh.geometry.x.copy()
@@ -41,8 +42,8 @@ def test_a_morph_of_each_cell_type(comm, folder, name, quads):
 
 
 def test_inverted_cells_are_red_even_if_a_rank_has_none(comm, folder):
-    mesh = dolfinx.mesh.create_unit_square(comm, 1, 1, dolfinx.mesh.CellType.quadrilateral)
-    plot_morph(folder / "fold.png", mesh, lambda x: x * [-1, 1])
+    mesh = dolfinx.mesh.create_unit_cube(comm, 1, 1, 1, dolfinx.mesh.CellType.hexahedron)
+    plot_morph(folder / "fold.png", mesh, lambda x: x * [-1, 1, 1])
     red, crimson, _ = shares(comm, folder / "fold.png")
     assert red > 0.1 and crimson < 1e-4
 

@@ -20,23 +20,24 @@ _PLY_TYPES = {
 
 
 def read_stl(path: Path) -> RawMesh:
-    from trimesh.exchange import stl
-
+    """Read the corners alone. trimesh prints tracebacks for the normals that some exporters write (1.#QNAN)."""
     data = path.read_bytes()
     count = int.from_bytes(data[80:84], "little")
     size = 84 + 50 * count
-    if len(data) >= size and count > 0:
-        loaded = stl.load_stl_binary(io.BytesIO(data[:size]))
+    if len(data) >= size and count > 0:  # A binary file too may begin with "solid".
+        layout = [("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")]
+        points = np.frombuffer(data, layout, count, 84)["corners"].reshape(-1, 3).astype(float)
     else:
         try:
             text = decode(data).lower()
         except ValueError:
             raise ValueError(f"it is cut off: its {count} triangles need {size} bytes, not {len(data)}") from None
-        if "endsolid" not in text[text.rfind("facet") :]:
+        if "endsolid" not in text[text.rfind("endfacet") :]:
             raise ValueError("it is cut off, or is not an STL file: it does not end with 'endsolid'")
-        loaded = stl.load_stl_ascii(io.BytesIO(text.encode()))
-    solids = list(loaded["geometry"].values()) if "geometry" in loaded else [loaded]
-    points = np.concatenate([np.empty((0, 3)), *(solid["vertices"] for solid in solids)])
+        facets = re.findall(r"loop" + r"\s+vertex(\s+\S+\s+\S+\s+\S+)" * 3 + r"\s+endloop", text)
+        if len(facets) != text.count("endfacet"):
+            raise ValueError("it has a facet that is damaged, or is not a triangle")
+        points = np.array([corner.split() for facet in facets for corner in facet], float).reshape(-1, 3)
     return RawMesh(points, [Block(Element("triangle"), np.arange(len(points)).reshape(-1, 3))])
 
 
@@ -68,6 +69,9 @@ def read_ply(path: Path) -> RawMesh:
     elif elements.get("edge", {}).get("length"):
         ends = [np.ravel(elements["edge"]["data"][end]) for end in ("vertex1", "vertex2")]
         blocks = [Block(Element("interval"), np.column_stack(ends).astype(np.int64))]
+    faces = sum(map(int, re.findall(rb"(?m)^element face\s+(\d+)", head)))
+    if sum(len(block.nodes) for block in blocks) < faces:
+        raise ValueError(f"it is cut off or damaged: it lacks some of its {faces} faces")
     return RawMesh(in_space(np.asarray(loaded["vertices"])), blocks)
 
 
@@ -123,7 +127,7 @@ def read_pcd(path: Path) -> RawMesh:
     if not re.search(rb"DATA +binary", data[:10_000]):
         data = "".join(" ".join(line.split()) + "\n" for line in decode(data).split("\n") if line.strip()).encode()
     try:
-        cloud = PointCloud.from_fileobj(io.BytesIO(data))
+        cloud = PointCloud.from_fileobj(io.BufferedReader(io.BytesIO(data)))
     except Exception as error:
         raise ValueError(f"it is cut off, or is not a PCD file ({str(error).splitlines()[0]})") from None
     if not {"x", "y"} <= set(cloud.fields):

@@ -1,18 +1,16 @@
 """VTK's formats, through VTK itself: meshes in .vtu, and surfaces in .vtk and .vtp."""
 
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.io.atomic import replacing
 from dolfinx_grr.io.elements import Element, element_with, from_vtk, to_vtk
-from dolfinx_grr.io.parsing import decode, is_marked
 from dolfinx_grr.io.raw_mesh import Block, RawMesh, find_tags, in_space, tagged_block
+from dolfinx_grr.io.vtk_files import load, messages, save
 
 # VTK's cell types of degree 1, of degree 2, and of any degree.
 _CODES = {
@@ -30,7 +28,7 @@ _NAME = "tag:"
 
 
 def read(path: Path) -> RawMesh:
-    grid = _load(path)
+    grid = load(path)
     blocks, names = _blocks(grid), {}
     for name, values in _arrays(grid.GetFieldData()).items():
         if name.startswith(_NAME) and values.size == 2:
@@ -40,7 +38,7 @@ def read(path: Path) -> RawMesh:
     def rewrite(target: Path, moved: Array) -> None:
         copy = grid.NewInstance()
         copy.ShallowCopy(grid)
-        _save(target, copy, moved)
+        save(target, copy, moved)
 
     return RawMesh(_points(grid), blocks, names, rewrite)
 
@@ -50,7 +48,7 @@ def read_surface(path: Path) -> RawMesh:
     from vtkmodules.util.numpy_support import vtk_to_numpy
     from vtkmodules.vtkFiltersCore import vtkTriangleFilter
 
-    data = _load(path)
+    data = load(path)
     points = _points(data)
     if data.IsA("vtkUnstructuredGrid"):
         return RawMesh(points, _blocks(data))
@@ -63,7 +61,7 @@ def read_surface(path: Path) -> RawMesh:
             raise ValueError("its list of cells is damaged")
     triangulate = vtkTriangleFilter()
     triangulate.SetInputData(data)
-    with _messages():
+    with messages():
         triangulate.Update()
     result = triangulate.GetOutput()
     parts = ((Element("interval"), result.GetLines()), (Element("triangle"), result.GetPolys()))
@@ -98,70 +96,7 @@ def write(path: Path, mesh: RawMesh, point_data: Mapping[str, Array] | None = No
     for name, values in (point_data or {}).items():
         add(grid.GetPointData(), name, values)
         grid.GetPointData().SetActiveVectors(name)
-    _save(path, grid, mesh.points)
-
-
-@contextmanager
-def _messages() -> Iterator[list[str]]:
-    """Collect VTK's complaints, which it prints in place of raising them. The list is filled on exit."""
-    from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
-
-    previous, window, found = vtkOutputWindow.GetInstance(), vtkStringOutputWindow(), list[str]()
-    verbosity = vtkLogger.GetCurrentVerbosityCutoff()
-    vtkOutputWindow.SetInstance(window)
-    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
-    try:
-        yield found
-    finally:
-        vtkOutputWindow.SetInstance(previous)
-        vtkLogger.SetStderrVerbosity(verbosity)
-    text = window.GetOutput() or ""
-    text = text.decode(errors="replace") if isinstance(text, bytes) else text
-    messages = re.findall(r", line \d+\n(?:\w+ \(\w+\): )?(.*)", text)
-    found += [message.strip()[:200] for message in messages if not message.startswith("Reading file version")]
-
-
-def _load(path: Path) -> Any:
-    from vtkmodules import vtkIOLegacy, vtkIOXML
-
-    with path.open("rb") as stream:
-        head = stream.read(200)
-    reader = {
-        ".vtk": vtkIOLegacy.vtkDataSetReader,
-        ".vtp": vtkIOXML.vtkXMLPolyDataReader,
-        ".vtu": vtkIOXML.vtkXMLUnstructuredGridReader,
-    }[path.suffix.lower()]()
-    if is_marked(head) or (b"\r" in head and b"\n" not in head):  # Saved by an editor, in a way that VTK cannot read.
-        reader.ReadFromInputStringOn()
-        reader.SetInputString(re.sub(r"^<\?xml.*?\?>", "", decode(path.read_bytes())))
-    else:
-        reader.SetFileName(str(path))
-    with _messages() as complaints:
-        reader.Update()
-    if complaints or reader.GetOutput() is None:
-        raise ValueError(f"it is damaged or cut off; VTK says: {(complaints or ['no data'])[0]}")
-    return reader.GetOutput()
-
-
-def _save(path: Path, grid: Any, points: Array) -> None:
-    from vtkmodules.util.numpy_support import numpy_to_vtk
-    from vtkmodules.vtkCommonCore import vtkPoints
-    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
-
-    nodes, writer = vtkPoints(), vtkXMLUnstructuredGridWriter()
-    nodes.SetData(numpy_to_vtk(points, deep=True))
-    grid.SetPoints(nodes)
-    writer.SetInputData(grid)
-    writer.SetDataModeToBinary()
-    writer.SetCompressionLevel(1)
-    writer.WriteToOutputStringOn()  # Writing the file itself, VTK crashes when the disk is full.
-    with replacing(path) as scratch:
-        with _messages() as complaints:
-            written = writer.Write()
-        if not written or writer.GetErrorCode():
-            raise OSError((complaints or ["VTK failed"])[0])
-        text = writer.GetOutputString()
-        scratch.write_bytes(text if isinstance(text, bytes) else text.encode())
+    save(path, grid, mesh.points)
 
 
 def _points(data: Any) -> Array:

@@ -29,8 +29,13 @@ def panels_for(count: int, aspect: float) -> tuple[Any, list[Any]]:
     else:
         columns, width = min(count, 3), 4.2 / max(1, min(aspect, 1.2))
     rows, height = -(-count // columns), np.clip(width * aspect, 1.2, 7)
-    figure = Figure(figsize=(columns * (width + 1.2), rows * (height + 0.7)), layout="constrained")
-    return figure, [figure.add_subplot(rows, columns, i + 1, aspect="equal") for i in range(count)]
+    # Gaps in inches, for the labels and a colour bar. A layout engine would take as long as the drawing.
+    across, down = 1.3, 0.8
+    figure = Figure(figsize=(columns * (width + across) - across, rows * (height + down) - down))
+    grid = figure.add_gridspec(
+        rows, columns, left=0, right=1, bottom=0, top=1, wspace=across / width, hspace=down / height
+    )
+    return figure, [figure.add_subplot(grid[i], aspect="equal") for i in range(count)]
 
 
 def colour_bar(panel: Any, colours: Any) -> None:

@@ -98,6 +98,8 @@ def _polygons(mesh: "Mesh", facets: ArrayLike | None) -> tuple[Array, Array]:
         rim = np.unique(tiles)
         offsets = element.points[rim] - element.points.mean(axis=0)
         return nodes[:, rim[np.argsort(np.arctan2(*offsets.T))]], np.arange(len(nodes))
+    topology.create_connectivity(2, 3)
+    topology.create_connectivity(3, 2)
     chosen = exterior_facet_indices(topology) if facets is None else np.asarray(facets)
     cell, side = np.nonzero(np.isin(topology.connectivity(3, 2).array.reshape(-1, len(tiles))[: len(nodes)], chosen))
     return nodes[cell[:, None, None], tiles[side]].reshape(-1, tiles.shape[2]), np.repeat(cell, tiles.shape[1])
@@ -131,12 +133,11 @@ def _fill(panel: Any, view: View, corners: Array, values: Array | None, colours:
         corners, faces = corners[far_first], (faces * (0.55 + 0.45 * np.abs(normals[:, 2:])))[far_first]
         panel.set_axis_off()
     # Edges fade as cells shrink, until they only close the seams between the faces.
-    edges = (
-        faces
-        * (1 - 0.55 * np.clip(np.ptp(corners[:, :, :2], axis=1).max(axis=1) / view.size.max() * 90, 0, 1))[:, None]
-    )
+    sizes = np.ptp(corners[:, :, :2], axis=1).max(axis=1) / view.size.max()
+    edges = faces * np.interp(sizes, [0.003, 0.02], [1, 0.45])[:, None]
+    outlines: Any = corners[:, :, :2]  # An array takes a faster path than the list that the stubs ask for.
     panel.add_collection(
-        PolyCollection(corners[:, :, :2], facecolors=faces, edgecolors=edges, linewidths=0.3, rasterized=True),
+        PolyCollection(outlines, facecolors=faces, edgecolors=edges, linewidths=0.3, rasterized=True),
         autolim=False,
     )
     high = view.low + view.size
@@ -149,7 +150,7 @@ def _stroke(panel: Any, segments: Array, values: Array) -> None:
     from matplotlib.collections import LineCollection
 
     order = np.argsort(values)
-    lines = LineCollection(segments[order], array=values[order], cmap="plasma", linewidths=3, capstyle="round")
+    lines = LineCollection(list(segments[order]), array=values[order], cmap="plasma", linewidths=3, capstyle="round")
     lines.set_clim(0, values.max() or 1)
     panel.add_collection(lines, autolim=False)
     colour_bar(panel, lines)

@@ -10,7 +10,7 @@ from dolfinx_grr.arrays import Array, extent, unit
 from dolfinx_grr.parallel import gather_all, reduce_all
 from dolfinx_grr.plotting.figure import ELONGATED
 
-# Beyond this many polygons, their corners are snapped to a grid, and those that collapse are left out.
+# Beyond this many polygons, corners in the same box of a grid are merged, and polygons that collapse are left out.
 _POLYGONS = 40_000
 _GRID = {2: 200, 3: 110}
 
@@ -66,12 +66,20 @@ def gather_polygons(comm: MPI.Comm, view: View, x: Array, polygons: Array, value
         seen = (offsets > 0).any(axis=1) & (offsets < view.size[axis]).any(axis=1)
         polygons, values = polygons[seen], values[seen]
     if comm.allreduce(len(polygons)) > _POLYGONS:
-        step = np.sqrt(view.size.prod()) / _GRID[x.shape[1]]
-        sites = np.rint(x / step)
-        # Sites are told apart by a sum with incommensurate weights, which sorts faster than rows do.
-        site = np.unique((sites - sites[:1]) @ [1, 1e3 * np.pi, 1e7 * np.e][: x.shape[1]], return_inverse=True)[1]
-        corners, least = site[polygons], np.full(len(x), np.inf)
-        np.minimum.at(least, corners[:, 0], values)
-        kept = np.flatnonzero((np.diff(np.sort(corners, axis=1), axis=1) > 0).sum(axis=1) >= 2)
-        x, polygons, values = sites * step, polygons[kept], least[corners[kept]].min(axis=1)
+        used, polygons = np.unique(polygons, return_inverse=True)
+        x, cluster = _cluster(comm, x[used], np.sqrt(view.size.prod()) / _GRID[x.shape[1]])
+        polygons, least = cluster[polygons], np.full(len(x), np.inf)
+        np.minimum.at(least, polygons[:, 0], values)
+        polygons = polygons[(np.diff(np.sort(polygons, axis=1), axis=1) > 0).sum(axis=1) >= 2]
+        values = reduce_all(comm, least, MPI.MIN)[polygons].min(axis=1)
     return gather_all(comm, x[polygons]), gather_all(comm, values)
+
+
+def _cluster(comm: MPI.Comm, x: Array, step: float) -> tuple[Array, Array]:
+    """The mean of the points of all ranks in each box of a grid, and the box of each of this rank's points."""
+    keys, box = np.unique(np.rint(x / step).astype(np.int64) @ 2 ** (21 * np.arange(x.shape[1])), return_inverse=True)
+    every = np.unique(gather_all(comm, keys))
+    box = np.take(np.searchsorted(every, keys), box)
+    own = [np.bincount(box, column, len(every)) for column in (np.ones(len(x)), *x.T)]
+    sums = reduce_all(comm, np.array(own, dtype=float))
+    return (sums[1:] / sums[0]).T, box

@@ -69,7 +69,7 @@ def test_a_cut_off_file_is_refused_quietly(tmp_path, capfd, kind):
     path = write(tmp_path, kind)
     whole, points = path.read_bytes(), read_shape(path).points
     capfd.readouterr()
-    for size in np.linspace(1, 0.9 * len(whole), 15, dtype=int):
+    for size in np.linspace(1, 0.99 * len(whole) - 2, 20, dtype=int):
         path.write_bytes(whole[:size])
         try:  # An XML file may lose only its closing tags.
             shape = read_shape(path)
