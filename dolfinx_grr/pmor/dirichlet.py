@@ -43,7 +43,8 @@ class Dirichlet:
         """The owned unknowns that `bcs` constrain. Where conditions overlap, the last holds. Collective."""
         size, index_map, mesh = space.dofmap.bs, space.dofmap.index_map, space.mesh
         owned = size * index_map.size_local
-        source, constant, functions = np.full(owned, -2), np.zeros(owned), []
+        source, constant = np.full(owned, -2), np.zeros(owned)
+        functions: list[Any] = []
         for bc in bcs:
             dofs, value = _located(space, bc)
             # The owner of an unknown may hold none of the facets that touch it.

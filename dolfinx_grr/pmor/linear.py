@@ -1,5 +1,6 @@
 """Sparse systems with prescribed unknowns, on arrays of owned values."""
 
+import math
 import zlib
 from collections.abc import Mapping
 from typing import Any
@@ -16,7 +17,6 @@ from dolfinx_grr.parallel import reduce_all
 
 # A direct solver reports success on a singular matrix, but leaves a residual far above this.
 _RESIDUAL = 1e-4
-_PREFIX = "grr_pmor_"
 
 
 def assemble_vector(form: fem.Form) -> Array:
@@ -28,13 +28,15 @@ def assemble_vector(form: fem.Form) -> Array:
 
 def multiply(matrix: Any, columns: Array) -> Array:
     """A PETSc matrix times owned values, of shape (n,) or (n, k). Collective."""
-    x, y = matrix.createVecs()
-    result = np.empty(columns.shape, order="F")
-    for index in np.ndindex(columns.shape[1:]):
-        x.array[:] = columns[:, *index]
-        matrix.mult(x, y)
-        result[:, *index] = y.array_r
-    x.destroy(), y.destroy()
+    width = math.prod(columns.shape[1:])
+    if width == 0:
+        return columns.copy()
+    dense = PETSc.Mat().createDense((matrix.getSizes()[1], (PETSc.DECIDE, width)), comm=matrix.comm)
+    dense.getDenseArray()[:] = columns.reshape(len(columns), width)
+    dense.assemble()
+    product = matrix.matMult(dense)
+    result = product.getDenseArray().reshape(columns.shape).copy(order="F")
+    product.destroy(), dense.destroy()
     return result
 
 
@@ -92,13 +94,15 @@ class Solver:
         return bool(abs(products[0, 1] - products[1, 0]) <= 1e-12 * self._norm(images))
 
     def _create(self, symmetric: bool) -> Any:
-        direct = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
-        options = direct | {"pc_factor_mat_solver_type": "mumps"} | self._options
-        # MUMPS reads its own options at the first solve, so they stay in PETSc's table, under a prefix of their own.
         method = PETSc.KSP().create(self._comm)
-        method.setOptionsPrefix(f"{_PREFIX}{zlib.crc32(repr(sorted(options.items())).encode())}_")
+        method.setType("preonly")
+        method.getPC().setType("cholesky" if symmetric else "lu")
+        # MUMPS reads its own options at the first solve, so they stay in PETSc's table, under a prefix of their own.
+        method.setOptionsPrefix(f"grr_pmor_{zlib.crc32(repr(sorted(self._options.items())).encode())}_")
         table = PETSc.Options(method.getOptionsPrefix())
-        for name, value in options.items():
+        for name, value in self._options.items():
             table[name] = value
         method.setFromOptions()
+        if "pc_factor_mat_solver_type" not in self._options:
+            method.getPC().setFactorSolverType("mumps")
         return method

@@ -16,8 +16,6 @@ from dolfinx_grr.pmor.sample import Sample
 from dolfinx_grr.pmor.terms import split
 from dolfinx_grr.spaces.space import whole_number
 
-_TINY = np.finfo(float).tiny
-
 
 @dataclass(frozen=True, eq=False)
 class ReducedSolution:
@@ -83,8 +81,8 @@ class ReducedModel:
 
         residual = (load - matrix @ coefficients)[self.modes :]
         misfit = sample.lifting @ coefficients[:lifts] - data
-        inside = residual @ residual / max(coefficients @ recipe.gram @ coefficients, _TINY)
-        indicator = np.sqrt(inside + misfit @ misfit / max(data @ data, _TINY) + recipe.floor**2)
+        sizes = np.maximum([coefficients @ recipe.gram @ coefficients, data @ data], np.finfo(float).tiny)
+        indicator = np.sqrt(residual @ residual / sizes[0] + misfit @ misfit / sizes[1] + recipe.floor**2)
         outputs = {name: float(row @ coefficients) for name, row in zip(self._problem._names, functionals, strict=True)}
         return ReducedSolution(coefficients, outputs, float(indicator))
 

@@ -138,15 +138,11 @@ def split(problem: Problem) -> list[list[Term]]:
     for form in problem._forms:
         if other := set(form.integral_types) - {fem.IntegralType.cell, fem.IntegralType.exterior_facet}:
             raise InputError(f"a reduced model takes dx and ds integrals only, not {other.pop().name} integrals")
+    packs = [fem.pack_coefficients(form) for form in problem._forms]
     return [
-        [term(form, *place, packed) for place, packed in sorted(fem.pack_coefficients(form).items(), key=_order)]
-        for form in problem._forms
+        [term(form, kind, index, packed) for (kind, index), packed in pack.items()]
+        for form, pack in zip(problem._forms, packs, strict=True)
     ]
-
-
-def _order(entry: Any) -> tuple[int, int]:
-    (kind, index), _ = entry
-    return kind.value, index
 
 
 def _offset(problem: Problem, form: fem.Form) -> int | None:

@@ -41,7 +41,8 @@ def reduce(
             quadrature may add as much again.
         modes: The number of modes, in place of the tolerance's choice. There are fewer if the solutions span fewer.
     """
-    if not isinstance(maps, Iterable) or len(maps := list(maps)) < 2:
+    maps = list(maps) if isinstance(maps, Iterable) else []
+    if len(maps) < 2:
         raise InputError("a reduced model needs a list of at least two maps to learn from")
     if not RESOLUTION < tolerance < 1:
         raise InputError(f"the tolerance must lie between {RESOLUTION} and 1, not {tolerance}")

@@ -1,5 +1,7 @@
 """The unknowns of a function space: names that do not depend on the partition, and values on ghosts."""
 
+import math
+
 import numpy as np
 from dolfinx import fem, la
 
@@ -22,12 +24,11 @@ def dof_keys(space: fem.FunctionSpace) -> Array:
 def with_ghosts(space: fem.FunctionSpace, values: Array) -> Array:
     """Extend values of the owned unknowns, shape (n,) or (n, k), by those of the ghosts. Collective."""
     index_map, size = space.dofmap.index_map, space.dofmap.bs
-    if space.mesh.comm.size == 1:
-        return values
-    vector = la.vector(index_map, size, dtype=values.dtype)
-    result = np.empty((len(vector.array), *values.shape[1:]), dtype=values.dtype)
-    for index in np.ndindex(values.shape[1:]):
-        vector.array[: len(values)] = values[:, *index]
-        vector.scatter_forward()
-        result[:, *index] = vector.array
-    return result
+    count = size * (index_map.size_local + index_map.num_ghosts)
+    if 0 in values.shape[1:]:
+        return np.empty((count, *values.shape[1:]), dtype=values.dtype)
+    # DOLFINx has no vectors of uint64, so keys and floats alike travel as their bits.
+    vector = la.vector(index_map, size * math.prod(values.shape[1:]), dtype=np.int64)
+    vector.array[: values.size] = values.ravel().view(np.int64)
+    vector.scatter_forward()
+    return vector.array.view(values.dtype).reshape(count, *values.shape[1:]).copy()
