@@ -69,7 +69,14 @@ def open_tao(comm: MPI.Comm, options: Options) -> Iterator[tuple[Any, ExitStack]
         tao = PETSc.TAO().create(comm)
         stack.callback(tao.destroy)
         tao.setOptionsPrefix(prefix)
-        yield tao, stack
+        try:
+            yield tao, stack
+        except PETSc.Error as error:
+            # petsc4py wraps whatever a callback raises, Ctrl-C included.
+            cause: BaseException = error
+            while isinstance(cause, PETSc.Error) and cause.__cause__ is not None:
+                cause = cause.__cause__
+            raise cause from None
 
 
 def apply_options(tao: Any) -> None:
