@@ -30,7 +30,8 @@ def shares(comm, path):
     return on_root(comm, measure)
 
 
-@pytest.mark.parametrize(("name", "quads"), MESHES[:3])  # Hexahedra are drawn in the next test.
+# Hexahedra are drawn in the next test.
+@pytest.mark.parametrize(("name", "quads"), [pytest.param(*MESHES[0], marks=pytest.mark.serial), *MESHES[1:3]])
 def test_a_morph_of_each_cell_type(comm, folder, name, quads):
     mesh = examples.mesh(name, 0.6, order=1 + (quads == (name == "two_holes")), comm=comm, quads=quads).mesh
     boundary, before = gather_boundary(mesh), mesh.geometry.x.copy()

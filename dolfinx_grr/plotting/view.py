@@ -82,4 +82,4 @@ def _cluster(comm: MPI.Comm, x: Array, step: float) -> tuple[Array, Array]:
     box = np.take(np.searchsorted(every, keys), box)
     own = [np.bincount(box, column, len(every)) for column in (np.ones(len(x)), *x.T)]
     sums = reduce_all(comm, np.array(own, dtype=float))
-    return (sums[1:] / sums[0]).T, box
+    return (sums[1:] / sums[0]).T, np.asarray(box)

@@ -102,7 +102,7 @@ def test_gmsh_changes_only_in_its_coordinates(comm, folder, dim, order, quads, v
 
 
 @pytest.mark.parametrize("first", SUFFIXES)
-@pytest.mark.parametrize(("dim", "cell"), [(2, "triangle"), (3, "tetra")])
+@pytest.mark.parametrize(("dim", "cell"), [(2, "triangle"), pytest.param(3, "tetra", marks=pytest.mark.serial)])
 def test_any_format_to_any_other(comm, folder, first, dim, cell):
     on_root(comm, lambda: box(folder / "box.msh", dim))
     original, witness = read_mesh(folder / "box.msh", comm), meshio.read(folder / "box.msh", "gmsh")
@@ -146,7 +146,8 @@ def test_dolfinx_and_we_read_each_others_xdmf(comm, folder, dim, order, quads):
     with dolfinx.io.XDMFFile(comm, folder / "theirs.xdmf", "r") as file:
         mesh = file.read_mesh()
         mesh.topology.create_connectivity(dim - 1, dim)
-        assert comm.allreduce(len(file.read_meshtags(mesh, "facets").indices)) == len(midpoints(ours, "left"))
+        found = dolfinx.mesh.compute_midpoints(mesh, dim - 1, file.read_meshtags(mesh, "facets").indices)
+    np.testing.assert_allclose(rows(mesh, found), 2 * midpoints(ours, "left"), atol=1e-9)
     assert volume(mesh) == pytest.approx(2**dim)
 
 

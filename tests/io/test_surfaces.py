@@ -71,11 +71,13 @@ def test_a_cut_off_file_is_refused_quietly(tmp_path, capfd, kind):
     capfd.readouterr()
     for size in np.linspace(1, 0.99 * len(whole) - 2, 20, dtype=int):
         path.write_bytes(whole[:size])
-        try:  # An XML file may lose only its closing tags.
+        try:
             shape = read_shape(path)
         except InputError:
             continue
-        assert "vtp" in kind and np.array_equal(shape.points, points) and len(shape.facets) == 8, size
+        # What is left may be a valid file: without its last zeros, or a .vtk cloud that ends after its points.
+        assert np.array_equal(shape.points, points), size
+        assert path.suffix in (".vtk", ".pcd") if shape.facets is None else len(shape.facets) == 8, size
     assert capfd.readouterr() == ("", "")
 
 
