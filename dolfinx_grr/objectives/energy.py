@@ -28,7 +28,7 @@ class Energy:
     def __init__(self, comm: MPI.Comm, space: Space, h2: float, integrals: Sequence[tuple[float, Integral]]) -> None:
         self.comm, self.space, self.h2, self.integrals = comm, space, h2, tuple(integrals)
         domains = dict.fromkeys(integral.domain for _, integral in integrals)
-        self._tables = {domain: space._tabulate(domain.points) for domain in domains}
+        self.tables = {domain: space._tabulate(domain.points) for domain in domains}
 
     @classmethod
     def of(cls, comm: MPI.Comm, space: Space, objective: Objective, domains: Mapping[Place, Domain]) -> "Energy":
@@ -46,10 +46,10 @@ class Energy:
         """The value and the gradient. Collective."""
         total = np.zeros(len(a) + 1)
         if self.integrals:
-            self._displace(a)
+            self.displace(a)
             for weight, integral in self.integrals:
                 total[0] += weight * integral.value()
-                total[1:] += weight * self._tables[integral.domain].adjoint(integral.gradient())
+                total[1:] += weight * self.tables[integral.domain].adjoint(integral.gradient())
             total = reduce_all(self.comm, total)
         bending = self.h2 * self.space._apply_h2(a)
         return float(total[0] + a @ bending / 2), total[1:] + bending
@@ -62,25 +62,26 @@ class Energy:
             isotropic: Return one matrix on the scalar basis that serves for every component. That is what 3D can
                 afford; terms on the box are then not assembled, and the H¹ seminorm stands in for them.
         """
-        self._displace(np.zeros(self.space.size) if a is None else a)
+        self.displace(np.zeros(self.space.size) if a is None else a)
         total = self.h2 * (self.space._scalar_h2 if isotropic else self.space._h2)
         parts = []
         for weight, integral in self.integrals:
             if isotropic and integral.term._place == "box":
                 total = total if integral.term._barrier else total + weight * self._scalar_h1
             elif a is not None or not integral.term._barrier:
-                parts.append(self._tables[integral.domain].pull(weight * integral.metric(), isotropic))
-        return total + self._add_up(sum(parts[1:], parts[0])) if parts else total
+                parts.append(self.tables[integral.domain].pull(weight * integral.metric(), isotropic))
+        return total + self.add_up(sum(parts[1:], parts[0])) if parts else total
 
     @cached_property
     def _scalar_h1(self) -> Matrix:
         return 3 * self.space._basis.gram([1]) / self.space.box.volume
 
-    def _displace(self, a: Array) -> None:
-        for domain, table in self._tables.items():
+    def displace(self, a: Array) -> None:
+        """Set u = E a on every domain."""
+        for domain, table in self.tables.items():
             domain.u.x.array[:] = table.apply(a).ravel()
 
-    def _add_up(self, matrix: Matrix) -> Matrix:
+    def add_up(self, matrix: Matrix) -> Matrix:
         """The sum over the ranks, the same to the last bit on each."""
         if self.comm.size == 1 or not sparse.issparse(matrix):
             return reduce_all(self.comm, matrix)

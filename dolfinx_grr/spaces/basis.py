@@ -92,9 +92,9 @@ class TensorBasis:
         offsets = np.indices([axis.degree + 1 for axis in self.axes]).reshape(self.dim, -1)
         return np.asarray(np.ravel_multi_index(tuple(offsets), self.shape), np.int32)
 
-    def tabulate(self, points: Array) -> Matrix:
-        """The values of all functions at (n, d) points, shape (n, size): sparse for splines."""
-        return self._table(self._factors(points, None, None))
+    def tabulate(self, points: Array, along: int | None = None) -> Matrix:
+        """All functions, or their derivatives `along` an axis, at (n, d) points: shape (n, size), sparse for splines."""
+        return self._table(self._factors(points, along, None))
 
     def evaluate(self, coefficients: Array, points: Array, along: int | None = None) -> Array:
         """A displacement, or its derivative `along` an axis, at (n, d) points."""
