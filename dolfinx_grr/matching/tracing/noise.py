@@ -55,7 +55,7 @@ def declutter(chain: Array, closed: bool) -> Array:
         zigzag = (np.abs(turn) > np.radians(3)) & ((turn * roll(turn, 1) < 0) | (turn * roll(turn, -1) < 0))
         rise = height(roll(points, 1), points, roll(points, -1))
         idle = (rise < tolerance) & ((short < 0.02 * long) | (short < tolerance))
-        idle |= zigzag & (rise < max(tolerance, _NOISE[0] * size))
+        idle |= zigzag & (np.abs(turn) < np.pi / 2) & (rise < max(tolerance, _NOISE[0] * size))
         idle[[0, -1]] &= closed
         drop = _peaks(np.where(idle, 1 / (rise + 1e-6 * (long + tolerance)), 0.0), 1)
         if not drop.any():

@@ -12,6 +12,8 @@ from dolfinx_grr.matching.tracing.polygon import angle, cross
 _OVERLAP = 32
 # Fewer points than this cannot show that degree five is worth its risk of ringing.
 _QUINTIC_POINTS = 12
+# Chord length is the most accurate parameter, so another must save this much turning, in radians.
+_WIGGLE = 0.02
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ def best_spline(points: Array) -> Spline:
             return spline
     # Chord length overshoots where a long step follows a tight bend; its roots do so less.
     cubics = [_through(points, _sites(chords**power), 3) for power in (1.0, 0.75, 0.5)]
-    return min(cubics, key=_wiggle)
+    return cubics[int(np.argmin([_wiggle(cubic) + rank * _WIGGLE for rank, cubic in enumerate(cubics)]))]
 
 
 def _sites(steps: Array) -> Array:
