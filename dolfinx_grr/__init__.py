@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from dolfinx_grr.registration.report import Report, Result
     from dolfinx_grr.registration.unsorted import CPD
     from dolfinx_grr.shape import Shape
+    from dolfinx_grr.solvers.constrained import Interpolation, Morozov
+    from dolfinx_grr.solvers.inverted import Inverted
     from dolfinx_grr.solvers.statement import Tikhonov
     from dolfinx_grr.spaces.polynomial import PolynomialSpace, PotentialSpace
     from dolfinx_grr.spaces.spline import SplineSpace
@@ -31,8 +33,11 @@ _HOMES = {
     "ExpMesh": "objectives.barriers",
     "Functional": "objectives.smoothness",
     "H2": "objectives.smoothness",
+    "Interpolation": "solvers.constrained",
+    "Inverted": "solvers.inverted",
     "LinearElasticity": "objectives.smoothness",
     "Map": "registration.map",
+    "Morozov": "solvers.constrained",
     "NeoHookean": "objectives.smoothness",
     "PolynomialSpace": "spaces.polynomial",
     "PotentialSpace": "spaces.polynomial",

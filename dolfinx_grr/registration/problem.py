@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_grr.arrays import Array, as_points, positive
-from dolfinx_grr.errors import InputError
+from dolfinx_grr.errors import InputError, RegistrationError
 from dolfinx_grr.geometry.distance import Locator
 from dolfinx_grr.geometry.reference import Reference
 from dolfinx_grr.matching.matches import Pairs
@@ -26,7 +26,7 @@ from dolfinx_grr.registration.report import Result, conclude
 from dolfinx_grr.registration.sample import CellSample
 from dolfinx_grr.registration.unsorted import CPD
 from dolfinx_grr.shape import Shape, as_shape
-from dolfinx_grr.solvers.statement import Statement, Task, Tikhonov
+from dolfinx_grr.solvers.statement import Infeasible, Statement, Task, Tikhonov
 from dolfinx_grr.solvers.tao import Solution
 from dolfinx_grr.spaces.space import Space, whole_number
 
@@ -82,8 +82,11 @@ class RegistrationProblem:
         with collective(mesh.comm):
             self._source = as_points(source, "the source", reference.dim).copy()
             self._check_parts()
+            if not isinstance(petsc_options or {}, Mapping):
+                raise InputError(f"petsc_options must be a dictionary, not {petsc_options!r}")
+            self._options = {str(name).lstrip("-"): value for name, value in (petsc_options or {}).items()}
+            self._objective = self._statement._complete(self._objective, self._options)
         agree(mesh.comm, "the source", self._source)
-        self._options = {name.lstrip("-"): value for name, value in (petsc_options or {}).items()}
         self._domains: dict[Place, Domain] = {}
         kappas = [term.kappa for _, term in self._objective._terms if isinstance(term, ExpMesh)]
         self._awake = min(kappas, default=np.inf) - 3
@@ -130,7 +133,15 @@ class RegistrationProblem:
             else:
                 partners, projection = self._matching._pair(reference, self._source, shape, self._space)
                 measure, outliers = projection.distances, projection.outliers
-            state, iterations = self._approach(partners, a, steps, certify)
+            try:
+                state, iterations = self._approach(partners, a, steps, certify)
+            except Infeasible as infeasible:
+                closest, seconds = self._map(infeasible.a), time.perf_counter() - began
+                try:
+                    report = conclude(reference, closest, measure(closest), None, iterations=0, seconds=seconds).report
+                except RegistrationError as folded:
+                    report = folded.report
+                raise RegistrationError(str(infeasible), report, closest) from None
             stalled = () if state.solution.converged else ("the optimizer stopped before it had converged",)
             return conclude(
                 reference,
@@ -153,7 +164,12 @@ class RegistrationProblem:
 
         def advance(goal: Array, state: _State) -> _State | None:
             nonlocal iterations
-            state = self._solve_once(goal, state)
+            try:
+                state = self._solve_once(goal, state)
+            except Infeasible:
+                if goal is partners:
+                    raise
+                return None
             iterations += state.solution.iterations
             arrivals.extend([state] * (goal is partners))
             sound = self._reference.judge(state.map).valid
@@ -164,6 +180,8 @@ class RegistrationProblem:
             direct = advance(partners, start)
             if convex or (direct is not None and (direct.solution.converged or "tao_max_it" in self._options)):
                 return arrivals[0], iterations
+        if not arrivals:
+            self._statement._screen(self._task, partners - self._source)
         path = Path(here, partners, self._groups)
         step = min(path.longest_step, 0.5) if steps is None else 1 / steps
         t, state = follow(lambda t, state: advance(path(t), state), start, step, step)

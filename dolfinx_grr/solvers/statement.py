@@ -5,10 +5,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dolfinx_grr.arrays import Array, positive
+from dolfinx_grr.errors import InputError, RegistrationError
 from dolfinx_grr.objectives.energy import Energy
+from dolfinx_grr.objectives.objective import Objective
 from dolfinx_grr.solvers.penalty import Misfit, Penalty
 from dolfinx_grr.solvers.tao import Options, Solution
 from dolfinx_grr.spaces.table import Table
+
+# TAO's methods that need no more than a Penalty gives them. Some of the others crash without their constraints.
+UNCONSTRAINED = ("bqnls", "lmvm", "blmvm", "bqnkls", "bqnktr", "bqnktl", "cg", "bncg", "nls", "ntr", "bnls", "bntr")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,15 +33,31 @@ class Task:
     kept: dict[Any, Any] = field(default_factory=dict)
 
 
+class Infeasible(RegistrationError):
+    """No map of the space meets the constraints. `a` are the coefficients of the one that comes closest."""
+
+    def __init__(self, cause: str, a: Array) -> None:
+        super().__init__(f"the statement is infeasible: {cause}")
+        self.a = a
+
+
 class Statement(ABC):
     """An optimization problem in the objective f and the misses Φ(x_i) - y_i."""
+
+    def _complete(self, objective: Objective, options: Options) -> Objective:
+        """All the terms that the task's energy must hold. Raises an InputError if the parts do not go together."""
+        check_tao_type(options, UNCONSTRAINED, self)
+        return objective
+
+    def _screen(self, task: Task, wanted: Array) -> None:  # noqa: B027
+        """Raise Infeasible if `_solve` would, at a small part of its cost. Collective."""
 
     @abstractmethod
     def _solve(self, task: Task, wanted: Array, start: Array) -> Solution:
         """Move the source points by `wanted` (n, d), from the coefficients `start`. Collective.
 
         Raises:
-            RegistrationError: If the statement is infeasible.
+            Infeasible: If no map meets the constraints.
         """
 
 
@@ -55,3 +76,10 @@ class Tikhonov(Statement):
             task.kept[self] = penalty.factor(None)
         factor = task.kept[self]
         return penalty.minimize(penalty.best_start(start, factor), factor, task.options)
+
+
+def check_tao_type(options: Options, allowed: tuple[str, ...], statement: Statement) -> None:
+    """Raise an InputError if the user asks for a method that cannot solve the statement."""
+    if (kind := options.get("tao_type", allowed[0])) not in allowed:
+        name = type(statement).__name__
+        raise InputError(f"the tao_type {kind!r} cannot solve {name}: choose from {', '.join(allowed)}")

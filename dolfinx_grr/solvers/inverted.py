@@ -1,0 +1,129 @@
+"""The statement that fits as well as it can while a barrier stays below a bound."""
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_grr.arrays import Array, positive
+from dolfinx_grr.errors import InputError
+from dolfinx_grr.objectives.energy import Energy
+from dolfinx_grr.objectives.objective import Objective
+from dolfinx_grr.solvers.constrained import Constrained
+from dolfinx_grr.solvers.pdipm import pdipm_below_bound
+from dolfinx_grr.solvers.penalty import Misfit, Penalty
+from dolfinx_grr.solvers.statement import UNCONSTRAINED, Infeasible, Task
+from dolfinx_grr.solvers.tao import Options, Solution
+
+# An active constraint ends between δ (1 - this) and δ.
+_SLACK = 1e-3
+_ROUNDS = 30
+
+
+@dataclass(frozen=True)
+class Inverted(Constrained):
+    """Minimize ξ f + ½ Σ |Φ(x_i) - y_i|² with a barrier b ≤ δ. The fit gives way where the barrier would not hold.
+
+    Args:
+        xi: ξ, the weight of the regularizer f.
+        delta: δ. With 1, the barrier's exponent is zero on average.
+        constraint: b: `ExpJacobian`, `ExpMesh` or a sum of them. The problem's objective is then f. By default
+            the barriers in the objective are b, and its other terms are f.
+        method: "auto" for a search of the constraint's multiplier, or "pdipm" for TAO's interior-point method.
+    """
+
+    xi: float = 1e-5
+    delta: float = 1.0
+    constraint: Objective | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        positive(self.xi, "xi"), positive(self.delta, "delta")
+        given = self.constraint
+        if given is not None and not (isinstance(given, Objective) and all(t._barrier for _, t in given._terms)):
+            raise InputError(f"the constraint must be ExpJacobian, ExpMesh or a sum of them, not {given!r}")
+
+    def _complete(self, objective: Objective, options: Options) -> Objective:
+        self._check_options(options, UNCONSTRAINED)
+        barriers = [term._barrier for _, term in objective._terms]
+        if all(barriers):
+            raise InputError("Inverted needs a regularizer: add H2() or a strain energy to the objective")
+        if self.constraint is None and not any(barriers):
+            raise InputError("Inverted needs a barrier: add ExpJacobian or ExpMesh to the objective, or a constraint")
+        return objective if self.constraint is None else objective + self.constraint
+
+    def _screen(self, task: Task, wanted: Array) -> None:
+        identity = np.zeros(task.energy.space.size)
+        if "barrier at rest" not in task.kept:
+            task.kept["barrier at rest"] = self._blend(task.energy, 0, 1)(identity)[0]
+        if (least := task.kept["barrier at rest"]) > self.delta:
+            raise Infeasible(
+                f"even the identity has a barrier of {least:.3g}, above delta = {self.delta:.3g}. Raise delta or "
+                "kappa, or lower epsilon",
+                identity,
+            )
+
+    def _solve(self, task: Task, wanted: Array, start: Array) -> Solution:
+        self._screen(task, wanted)
+        misfit, barrier = Misfit(task.table, wanted), self._blend(task.energy, 0, 1)
+        free = Penalty(self._blend(task.energy, 1, 0), self.xi, misfit)
+        if self not in task.kept:
+            task.kept[self] = free.factor(None)
+        factor, options = task.kept[self], {} if self._by_pdipm(task) else task.options
+        solution = free.minimize(free.best_start(start, factor), factor, options)
+        if not self._by_pdipm(task):
+            if barrier(solution.a)[0] > self.delta:
+                solution = self._search(task, misfit, start, solution, options, _SLACK)
+        else:
+            # PDIPM has no merit function, so it must start near the solution.
+            if barrier(solution.a)[0] > self.delta:
+                solution = self._search(task, misfit, start, solution, options, 0.5)
+            solution = pdipm_below_bound(free, barrier, self.delta * (1 - _SLACK / 2), solution, task.options)
+        return self._held(barrier, solution)
+
+    def _search(
+        self, task: Task, misfit: Misfit, start: Array, loose: Solution, options: Options, slack: float
+    ) -> Solution:
+        """Minimize ξ (f + μ b) + misfit, and find by secants the μ at which b = δ. In logarithms that is nearly a line."""
+        barrier, goal = self._blend(task.energy, 0, 1), np.log(self.delta * (1 - slack / 2))
+        level = np.log(max(abs(self._blend(task.energy, 1, 0)(loose.a)[0]), 1e-12) / self.delta) - 4
+        a, taken, slope, before = start, loose.iterations, -1.0, None
+        low, high = -np.inf, np.inf
+        for _ in range(_ROUNDS):
+            penalty = Penalty(self._blend(task.energy, 1, np.exp(level)), self.xi, misfit)
+            a = min(a, loose.a, key=lambda trial: penalty(trial)[0])
+            solution = penalty.minimize(a, None, options, rtol=1e-10)
+            a, taken = solution.a, taken + solution.iterations
+            excess = np.log(max(barrier(a)[0], 1e-300)) - goal
+            if abs(excess) <= 0.49 * slack or taken >= int(options.get("tao_max_it", 2000)) or high - low < 1e-6:
+                break
+            low, high = (level, high) if excess > 0 else (low, level)
+            if before is not None:
+                slope = min((excess - before[1]) / (level - before[0]), -1e-3)
+            before, level = (level, excess), level + np.clip(-excess / slope, -8, 8)
+            level = level if low < level < high else (low + high) / 2
+        return Solution(a, taken, solution.converged and abs(excess) <= 0.49 * slack)
+
+    def _held(self, barrier: Energy, solution: Solution) -> Solution:
+        """A solver that stopped early may have left the bound broken: then go back towards the identity."""
+        if barrier(solution.a)[0] <= self.delta:
+            return solution
+        part = 0.0
+        for step in 0.5 ** np.arange(1, 21):
+            part += step * (barrier((part + step) * solution.a)[0] <= self.delta)
+        return Solution(part * solution.a, solution.iterations, False)
+
+    def _blend(self, energy: Energy, regularizer: float, barrier: float) -> Energy:
+        """A sum of f and b with these weights, on the tables of `energy`."""
+        first = 0 if self.constraint is None else len(energy.integrals) - len(self.constraint._terms)
+        weights = [
+            barrier if i >= first and term.term._barrier else regularizer
+            for i, (_, term) in enumerate(energy.integrals)
+        ]
+        blend = copy.copy(energy)
+        blend.h2 = regularizer * energy.h2
+        blend.integrals = tuple(
+            (new * old, term) for new, (old, term) in zip(weights, energy.integrals, strict=True) if new
+        )
+        blend.tables = {term.domain: energy.tables[term.domain] for _, term in blend.integrals}
+        return blend
