@@ -42,7 +42,8 @@ def timed(work, arguments):
     return results, 1e3 * float(np.median(times))
 
 
-def measure(unknowns, approach, training, unseen):
+def train(unknowns, approach, training, unseen):
+    """A problem, its reduced model, and a row that says how accurate that is."""
     plate = grr.examples.mesh("two_holes", SIZES[unknowns], comm=MPI.COMM_SELF)
     V = fem.functionspace(plate.mesh, ("Lagrange", 1))
     u, v, w = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
@@ -57,15 +58,15 @@ def measure(unknowns, approach, training, unseen):
         return np.sqrt(fem.assemble_scalar(square))
 
     (model,), training_ms = timed(lambda maps: grr.pmor.reduce(problem, maps), [training])
-    full, full_ms = timed(problem.solve, unseen)
-    reduced, online_ms = timed(model.solve, unseen * 10)
+    reduced = [model.solve(map) for map in unseen]
     errors, output_errors = [], []
-    for map, truth, solution in zip(unseen, full, reduced, strict=False):
+    for map, solution in zip(unseen, reduced, strict=True):
+        truth = problem.solve(map)
         with problem.applied(map):
             errors.append(norm(model.reconstruct(solution).x.array - truth.u.x.array) / norm(truth.u.x.array))
         output_errors.append(abs(solution.outputs["heat"] / truth.outputs["heat"] - 1))
-    indicators = np.array([solution.indicator for solution in reduced[: len(unseen)]])
-    return {
+    indicators = np.array([solution.indicator for solution in reduced])
+    row = {
         "approach": approach,
         "unknowns": V.dofmap.index_map.size_global,
         "modes": model.modes,
@@ -77,35 +78,42 @@ def measure(unknowns, approach, training, unseen):
         "max_effectivity": float(np.max(indicators / errors)),
         "correlation": float(np.corrcoef(np.log(indicators), np.log(errors))[0, 1]),
         "training_s": training_ms / 1e3,
-        "full_ms": full_ms,
-        "online_ms": online_ms,
-        # A plain function hides the shared basis, so the splines are evaluated afresh.
-        "online_any_map_ms": timed(model.solve, [map.__call__ for map in unseen] * 10)[1],
-        "speedup": full_ms / online_ms,
     }
+    return problem, model, row
 
 
-def rows(quick, large=False):
-    cases = [(3_000, DEFORMED)] if quick else [(10_000, DEFORMED), (100_000, DEFORMED), (100_000, PULLED_BACK)]
-    training, unseen = (30, 5) if quick else (60, 20)
-    with threadpool_limits(1):
-        maps = two_hole_maps(training + unseen)
-        for unknowns, approach in [(1_000_000, DEFORMED)] if large else cases:
-            yield measure(unknowns, approach, maps[:training], maps[training:])
-
-
-def run(quick):
+def run(quick, large=False):
     """A row for each mesh and approach."""
-    return list(rows(quick))
+    cases = [(3_000, DEFORMED)] if quick else [(10_000, DEFORMED), (100_000, DEFORMED), (100_000, PULLED_BACK)]
+    cases = [(100_000, DEFORMED), (1_000_000, DEFORMED)] if large else cases
+    count, tested = (30, 5) if quick else (60, 20)
+    with threadpool_limits(1):
+        maps = two_hole_maps(count + tested)
+        unseen = maps[count:]
+        trained = [train(*case, maps[:count], unseen) for case in cases]
+        # A plain function hides the shared basis, so that the splines are evaluated afresh.
+        plain = [map.__call__ for map in unseen]
+        # The cases take turns, so that a busy spell of the machine slows all alike.
+        times = [
+            [
+                (timed(problem.solve, [map])[1], timed(model.solve, unseen)[1], timed(model.solve, plain)[1])
+                for problem, model, _ in trained
+            ]
+            for map in unseen
+        ]
+    return [
+        row | {"full_ms": full, "online_ms": online, "online_any_map_ms": any_map, "speedup": full / online}
+        for (*_, row), (full, online, any_map) in zip(trained, np.median(times, axis=0).tolist(), strict=True)
+    ]
 
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     choice = parser.add_mutually_exclusive_group()
     choice.add_argument("--quick", action="store_true", help="one coarse mesh and few shapes")
-    choice.add_argument("--large", action="store_true", help="a million unknowns")
+    choice.add_argument("--large", action="store_true", help="a million unknowns beside 100,000")
     arguments = parser.parse_args(argv)
-    for row in rows(arguments.quick, arguments.large):
+    for row in run(arguments.quick, arguments.large):
         cells = (f"{key}={value:.3g}" if isinstance(value, float) else f"{key}={value}" for key, value in row.items())
         print("  ".join(cells), flush=True)
 
