@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Literal
 
 import ufl
@@ -34,8 +35,8 @@ class _Elastic(Term):
 
     def __post_init__(self) -> None:
         positive(self.young, "Young's modulus")
-        if not 0 <= self.poisson < 0.5:
-            raise InputError(f"Poisson's ratio must be in [0, 0.5), not {self.poisson}")
+        if not (isinstance(self.poisson, Real) and 0 <= self.poisson < 0.5):
+            raise InputError(f"Poisson's ratio must be in [0, 0.5), not {self.poisson!r}")
 
     def _moduli(self, domain: Domain) -> tuple[Any, Any]:
         e, nu = self.young, self.poisson

@@ -77,14 +77,17 @@ class RegistrationProblem:
     ) -> None:
         self._reference = reference = Reference.of(mesh)
         self._mesh, self._space = mesh, space
-        self._objective, self._statement = objective or H2() + ExpMesh(), statement or Tikhonov()
-        self._matching = matching or CPD()
+        self._objective = H2() + ExpMesh() if objective is None else objective
+        self._statement = Tikhonov() if statement is None else statement
+        self._matching = CPD() if matching is None else matching
         with collective(mesh.comm):
             self._source = as_points(source, "the source", reference.dim).copy()
             self._check_parts()
             if not isinstance(petsc_options or {}, Mapping):
                 raise InputError(f"petsc_options must be a dictionary, not {petsc_options!r}")
             self._options = {str(name).lstrip("-"): value for name, value in (petsc_options or {}).items()}
+            if not str(limit := self._options.get("tao_max_it", 0)).isdigit():
+                raise InputError(f"tao_max_it must be a whole number, not {limit!r}")
             self._objective = self._statement._complete(self._objective, self._options)
         agree(mesh.comm, "the source", self._source)
         self._domains: dict[Place, Domain] = {}
@@ -110,7 +113,8 @@ class RegistrationProblem:
             target: Points (q, d) or a Shape, the same on every rank.
             matched: Whether row i of the target is the partner of row i of the source.
             start: A map from this space to start from, such as the result for a nearby target.
-            steps: Approach the target in this many steps. By default steps are taken where a direct solve fails.
+            steps: Approach the target in this many steps, and shorter ones where one fails; with 1, solve directly
+                whatever comes of it. By default steps are taken where a direct solve fails.
             tolerance: The largest residual to accept. By default any that the statement leaves.
             certify: Require that the map be proven one-to-one, not only that the mesh be valid.
 
@@ -165,7 +169,7 @@ class RegistrationProblem:
         def advance(goal: Array, state: _State) -> _State | None:
             nonlocal iterations
             try:
-                state = self._solve_once(goal, state)
+                state = self._solve_once(goal, state, rough=goal is not partners)
             except Infeasible:
                 if goal is partners:
                     raise
@@ -176,9 +180,13 @@ class RegistrationProblem:
             return state if sound and (not certify or state.map.certificate(self._mesh).certified) else None
 
         convex = all(term._convex for _, term in self._objective._terms)
-        if steps is None and (convex or not Path.turns(here, partners, self._groups)):
+        if steps == 1 or (steps is None and (convex or not Path.turns(here, partners, self._groups))):
             direct = advance(partners, start)
-            if convex or (direct is not None and (direct.solution.converged or "tao_max_it" in self._options)):
+            if (
+                steps == 1
+                or convex
+                or (direct is not None and (direct.solution.converged or "tao_max_it" in self._options))
+            ):
                 return arrivals[0], iterations
         if not arrivals:
             self._statement._screen(self._task, partners - self._source)
@@ -189,10 +197,11 @@ class RegistrationProblem:
             state = min(arrivals, key=lambda arrival: self._reference.judge(arrival.map).inverted)
         return state, iterations
 
-    def _solve_once(self, goal: Array, state: _State) -> _State:
+    def _solve_once(self, goal: Array, state: _State, rough: bool) -> _State:
         iterations = 0
         for _ in range(_RESAMPLINGS):
-            solution = self._statement._solve(state.task, goal - self._source, state.solution.a)
+            task = replace(state.task, rough=rough)
+            solution = self._statement._solve(task, goal - self._source, state.solution.a)
             iterations += solution.iterations
             state = replace(state, solution=replace(solution, iterations=iterations), map=self._map(solution.a))
             if state.sample is None or self._reference.count <= _BARRIER_CELLS:

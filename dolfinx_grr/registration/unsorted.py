@@ -1,6 +1,7 @@
 """Finding partners for the source points of a RegistrationProblem in an unsorted target."""
 
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 
@@ -41,8 +42,8 @@ class CPD:
         for name in ("beta", "lam"):
             if getattr(self, name) is not None:
                 positive(getattr(self, name), name)
-        if not 0 <= self.w < 1:
-            raise InputError(f"the outlier weight w must be in [0, 1), not {self.w}")
+        if not (isinstance(self.w, Real) and 0 <= self.w < 1):
+            raise InputError(f"the outlier weight w must be in [0, 1), not {self.w!r}")
         whole_number(self.rounds, "rounds", 0)
 
     def _pair(self, reference: Reference, source: Array, target: Shape, space: Space) -> tuple[Array, Projection]:

@@ -73,7 +73,7 @@ class Inverted(Constrained):
         solution = free.minimize(free.best_start(start, factor), factor, options)
         if not self._by_pdipm(task):
             if barrier(solution.a)[0] > self.delta:
-                solution = self._search(task, misfit, start, solution, options, _SLACK)
+                solution = self._search(task, misfit, start, solution, options, 0.5 if task.rough else _SLACK)
         else:
             # PDIPM has no merit function, so it must start near the solution.
             if barrier(solution.a)[0] > self.delta:
@@ -84,7 +84,7 @@ class Inverted(Constrained):
     def _search(
         self, task: Task, misfit: Misfit, start: Array, loose: Solution, options: Options, slack: float
     ) -> Solution:
-        """Minimize ξ (f + μ b) + misfit, and find by secants the μ at which b = δ. In logarithms that is nearly a line."""
+        """Minimize ξ (f + μ b) + misfit, with the μ at which b = δ: by secants on log b against log μ."""
         barrier, goal = self._blend(task.energy, 0, 1), np.log(self.delta * (1 - slack / 2))
         level = np.log(max(abs(self._blend(task.energy, 1, 0)(loose.a)[0]), 1e-12) / self.delta) - 4
         a, taken, slope, before = start, loose.iterations, -1.0, None
@@ -92,7 +92,7 @@ class Inverted(Constrained):
         for _ in range(_ROUNDS):
             penalty = Penalty(self._blend(task.energy, 1, np.exp(level)), self.xi, misfit)
             a = min(a, loose.a, key=lambda trial: penalty(trial)[0])
-            solution = penalty.minimize(a, None, options, rtol=1e-10)
+            solution = penalty.minimize(a, None, options, rtol=1e-4 * slack**2)
             a, taken = solution.a, taken + solution.iterations
             excess = np.log(max(barrier(a)[0], 1e-300)) - goal
             if abs(excess) <= 0.49 * slack or taken >= int(options.get("tao_max_it", 2000)) or high - low < 1e-6:

@@ -15,9 +15,9 @@ from dolfinx_grr.arrays import Array
 from dolfinx_grr.objectives.energy import Energy
 from dolfinx_grr.solvers.cholesky import Cholesky, solve
 from dolfinx_grr.solvers.descent import Function
-from dolfinx_grr.solvers.feasible import Tube
 from dolfinx_grr.solvers.penalty import Misfit, Penalty
 from dolfinx_grr.solvers.tao import Layout, Options, Solution, apply_options, open_tao
+from dolfinx_grr.solvers.tube import Tube
 from dolfinx_grr.spaces.basis import Matrix
 
 _DEFAULTS = {
@@ -53,7 +53,8 @@ class _Problem:
 def pdipm_in_tube(tube: Tube, start: Array) -> Solution:
     """Morozov or interpolation, from a Tikhonov solution: PDIPM has no merit function to lead it there. Collective."""
     energy, table, metrics = tube.task.energy, tube.task.table, tube.metrics
-    a, multipliers, _ = tube.enter(start)
+    entry = tube.enter(start)[0]
+    a, multipliers = entry.d, entry.multipliers
     reach = tube.radius or 1e-4 * np.abs(tube.wanted).max() or tube.delta
     xi = reach / max(np.abs(multipliers).max(), metrics.spring * reach)
     near = Penalty(energy, xi, Misfit(table, tube.wanted)).minimize(a, None, {})

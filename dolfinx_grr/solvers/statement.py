@@ -25,12 +25,14 @@ class Task:
         table: The space at the source points.
         options: The user's `petsc_options`.
         kept: Whatever the statement wants to set up only once.
+        rough: Whether the solution is only a step on the way to another, and need not be exact.
     """
 
     energy: Energy
     table: Table
     options: Options
     kept: dict[Any, Any] = field(default_factory=dict)
+    rough: bool = False
 
 
 class Infeasible(RegistrationError):
@@ -75,7 +77,7 @@ class Tikhonov(Statement):
         if self not in task.kept:
             task.kept[self] = penalty.factor(None)
         factor = task.kept[self]
-        return penalty.minimize(penalty.best_start(start, factor), factor, task.options)
+        return penalty.minimize(penalty.best_start(start, factor), factor, task.options, 1e-4 if task.rough else 1e-7)
 
 
 def check_tao_type(options: Options, allowed: tuple[str, ...], statement: Statement) -> None:
