@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.geometry.distance import facet_measures, facet_normals
 from dolfinx_grr.geometry.element import Element
+from dolfinx_grr.geometry.patches import connect, connected_pieces
 from dolfinx_grr.geometry.vectors import determinant
 
 if TYPE_CHECKING:
@@ -43,9 +44,7 @@ class Boundary:
     @cached_property
     def pieces(self) -> Array:
         """The connected piece of each facet, counted from 0, shape (m,). A shared point connects."""
-        first = np.repeat(self.facets[:, 0], self.facets.shape[1] - 1)
-        labels = _connect(len(self.points), first, self.facets[:, 1:].ravel())
-        return np.unique(labels[self.facets[:, 0]], return_inverse=True)[1]
+        return connected_pieces(self.facets)
 
     def local_nodes(self, mesh: "Mesh") -> tuple[Array, Array]:
         """The rows of `mesh.geometry.x`, owned or ghost, that are points of this boundary, and which points."""
@@ -126,17 +125,8 @@ def _orient(points: Array, facets: Array) -> Array:
     one, other = order[first[sharing == 2]], order[first[sharing == 2] + 1]
     # Vertex f of this graph is facet f as it is, and vertex f + count is that facet turned over.
     a, b = one // dim, other // dim + count * (forward[one] == forward[other])
-    labels = _connect(2 * count, np.concatenate([a, a + count]), np.concatenate([b, (b + count) % (2 * count)]))
+    labels = connect(2 * count, np.concatenate([a, a + count]), np.concatenate([b, (b + count) % (2 * count)]))
     turn, sheet = labels[:count] > labels[count:], np.minimum(labels[:count], labels[count:])
     volumes = determinant((points[facets] - points.mean(axis=0)).transpose(1, 2, 0))
     turn ^= np.bincount(sheet, np.where(turn, -volumes, volumes))[sheet] < 0
     return np.where(turn[:, None], facets[:, ::-1], facets)
-
-
-def _connect(count: int, first: Array, second: Array) -> Array:
-    """Labels of the connected components of a graph with `count` vertices and the given edges."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    graph = coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(count, count))
-    return connected_components(graph, directed=False)[1]

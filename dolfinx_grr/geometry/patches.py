@@ -1,4 +1,4 @@
-"""Cutting a boundary along its sharp edges."""
+"""How the facets of a boundary hang together: its pieces, its smooth patches and its rim."""
 
 import numpy as np
 
@@ -6,21 +6,42 @@ from dolfinx_grr.arrays import Array
 from dolfinx_grr.geometry.distance import facet_normals
 
 # Facets that meet at a larger angle belong to different patches.
-_SMOOTH = np.cos(np.radians(32))
+_SMOOTH = np.cos(np.radians(38))
+
+
+def connected_pieces(facets: Array) -> Array:
+    """The piece of each facet, counted from 0. A shared point connects."""
+    labels = connect(facets.max(initial=-1) + 1, facets[:, 0].repeat(facets.shape[1] - 1), facets[:, 1:].ravel())
+    return np.unique(labels[facets[:, 0]], return_inverse=True)[1]
 
 
 def smooth_patches(points: Array, facets: Array) -> Array:
-    """The patch of each oriented facet, counted from 0."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    dim = facets.shape[1]
-    start, stop = facets.ravel(), np.roll(facets, -1, axis=1).ravel()
-    joints = start if dim == 2 else np.minimum(start, stop) * len(points) + np.maximum(start, stop)
+    """The patch of each oriented facet, counted from 0. Patches end at sharp edges."""
+    joints, dim = _joints(facets), facets.shape[1]
     order = np.argsort(joints, kind="stable")
     shared = np.flatnonzero(np.diff(joints[order]) == 0)
     one, other = order[shared] // dim, order[shared + 1] // dim
     normals = facet_normals(points, facets)
     smooth = np.einsum("ni,ni->n", normals[one], normals[other]) > _SMOOTH
-    graph = coo_array((np.ones(smooth.sum(), bool), (one[smooth], other[smooth])), shape=(len(facets),) * 2)
+    return connect(len(facets), one[smooth], other[smooth])
+
+
+def rim(facets: Array) -> Array:
+    """The points at which oriented facets have no neighbour. A closed boundary has none."""
+    _, first, counts = np.unique(_joints(facets), return_index=True, return_counts=True)
+    return np.unique(facets.ravel()[first[counts == 1]])
+
+
+def connect(count: int, first: Array, second: Array) -> Array:
+    """Labels of the connected components of a graph with `count` vertices and the given edges."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    graph = coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(count, count))
     return connected_components(graph, directed=False)[1]
+
+
+def _joints(facets: Array) -> Array:
+    """A number for each end of each segment, or each edge of each triangle, which neighbours share."""
+    start, stop = facets.ravel(), np.roll(facets, -1, axis=1).ravel()
+    return start if facets.shape[1] == 2 else np.minimum(start, stop) * (start.max() + 1) + np.maximum(start, stop)

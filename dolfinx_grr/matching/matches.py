@@ -1,14 +1,18 @@
 """What a matcher tells the solver, and what it reports."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from dolfinx_grr.arrays import Array, lengths
+from dolfinx_grr.matching.thinning import thin
 
 type Motion = Callable[[Array], Array]
+
+# Known pairs that are fitted from the start.
+_PAIRS = 1500
 
 
 class Matches(NamedTuple):
@@ -33,6 +37,9 @@ class Matches(NamedTuple):
     @classmethod
     def join(cls, parts: Sequence["Matches"]) -> "Matches":
         return cls(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
+
+    def select(self, rows: Array) -> "Matches":
+        return Matches(*(column[rows] for column in self))
 
     def misses(self, moved: Array) -> Array:
         """How far each moved source point is from where it should be, beyond its slack."""
@@ -74,22 +81,39 @@ class Matcher(Protocol):
         """How well a map fits."""
 
 
-@dataclass(frozen=True, eq=False)
 class Pairs:
-    """The matcher for points whose partners are known. Together they have the given `weight`."""
+    """The matcher for points whose partners are known. Together they have the given `weight`.
 
-    source: Array
-    target: Array
-    weight: float = 1.0
+    Of very many pairs, an even part is fitted, with those that a map misses by more.
+    """
+
+    def __init__(self, source: Array, target: Array, weight: float = 1.0) -> None:
+        self.source, self.target, self._weight = source, target, weight
 
     def first(self) -> Matches:
-        count, zeros = len(self.source), np.zeros(len(self.source))
-        weights = np.full(count, self.weight / count)
-        return Matches(self.source, self.target, np.zeros_like(self.source), weights, zeros, zeros)
+        return self._matches(self._fitted)
 
     def match(self, motion: Motion) -> Matches:
+        if len(self._fitted) < len(self.source):
+            misses = lengths(motion(self.source) - self.target)
+            worse = np.flatnonzero(misses > 1.1 * misses[self._fitted].max())
+            self._fitted = np.union1d(self._fitted, worse[np.argsort(-misses[worse])[: len(self._fitted) // 2]])
         return self.first()
 
     def distances(self, motion: Motion) -> Distances:
         miss = float(lengths(motion(self.source) - self.target).max())
         return Distances(miss, miss, miss)
+
+    @cached_property
+    def _fitted(self) -> Array:
+        count = len(self.source)
+        return np.arange(count) if count <= _PAIRS else np.sort(thin(self.source, _PAIRS))
+
+    def _matches(self, rows: Array) -> Matches:
+        from scipy.spatial import KDTree
+
+        source, zeros = self.source[rows], np.zeros(len(rows))
+        spacing = np.minimum(KDTree(source).query(source, [2])[0][:, 0], 0.1)
+        return Matches(
+            source, self.target[rows], np.zeros_like(source), zeros + self._weight / len(rows), spacing, zeros
+        )

@@ -16,6 +16,8 @@ from dolfinx_grr.shape import Shape
 
 # A corner of the mesh that turns by more is a sharp edge, which cannot cover a blunt one.
 _SHARP = np.radians(110)
+# A node slides from its first partner by at most this turn of the curve. Else nodes would leave the tips and valleys.
+_SLIDE = 0.4
 
 
 class PlanarMatcher:
@@ -61,7 +63,7 @@ class PlanarMatcher:
         self._weight = 1 / sum(len(chain.points) for chain in self._chains)
 
     def first(self) -> Matches:
-        return Matches.join([piece.matches(self._weight, self.noise) for piece in self._pieces])
+        return Matches.join([piece.matches(self._weight, 2 * self.noise) for piece in self._pieces])
 
     def match(self, motion: Motion) -> Matches:
         for piece in self._pieces:
@@ -86,11 +88,12 @@ class _Piece:
     def __init__(self, source: Track, track: Track, marks: tuple[Array, Array]) -> None:
         self.nodes, self.track = source.curve.points, track
         self._places, self._anchored = pair_curves(source, track, marks)
+        self._held, self._limits = self._anchored, track.within_turn(self._places, _SLIDE)
         steps = np.diff(source.arc)
         self._spacing = np.minimum(steps, np.roll(steps, 1)) if source.closed else np.append(steps, steps[-1])
 
     def matches(self, weight: float, slack: float) -> Matches:
-        normals = self.track.tangent(self._places)[:, ::-1] * (1, -1) * ~self._anchored[:, None]
+        normals = self.track.tangent(self._places)[:, ::-1] * (1, -1) * ~self._held[:, None]
         ones = np.ones(len(self.nodes))
         return Matches(self.nodes, self.track.at(self._places), normals, weight * ones, self._spacing, slack * ones)
 
@@ -104,7 +107,8 @@ class _Piece:
             better = lengths(trial_miss) <= lengths(miss)
             places, miss = np.where(better, trial, places), np.where(better[:, None], trial_miss, miss)
             stride = np.where(better, stride, stride / 3)
-        self._places = self._in_order(places)
+        self._places = self._in_order(np.clip(places, *self._limits))
+        self._held = self._anchored | (np.abs(self._places - places) > 1e-9)
 
     def _in_order(self, places: Array) -> Array:
         """Places near the given ones, whose steps keep at least a quarter of their present length."""

@@ -55,18 +55,30 @@ class Track:
         laps = np.floor(progress) * self.closed
         return laps * self.length + np.interp(progress - laps, self._progress, self.arc)
 
+    def within_turn(self, s: Array, angle: float) -> tuple[Array, Array]:
+        """How far back and forth from `s` one gets before the curve has turned by `angle`, whichever way."""
+        turned = np.concatenate([[0], np.cumsum(self._turning + 1e-9 * np.diff(self.arc) / self.length)])
+        arc, laps = self.arc, np.floor(s / self.length) * self.length * self.closed
+        if self.closed:
+            arc, turned = (np.concatenate([v[:-1] - v[-1], v, v[1:] + v[-1]]) for v in (arc, turned))
+        here = np.interp(s - laps, arc, turned)
+        return laps + np.interp(here - angle, turned, arc), laps + np.interp(here + angle, turned, arc)
+
     def _edge(self, s: Array) -> Array:
         return np.searchsorted(self.arc[1:-1], s % self.length if self.closed else s, side="right")
 
     @cached_property
-    def _progress(self) -> Array:
-        bends = np.abs(self._turns)
+    def _turning(self) -> Array:
+        """The angle through which the curve bends along each edge, corners aside."""
+        bends, steps = np.abs(self._turns), np.diff(self.arc)
         bends[self.curve.corners] = 0
-        steps = np.diff(self.arc)
-        # A vertex gives its turn to its two edges in proportion to their lengths: the curvature is the same on both.
         curvature = bends / (steps + np.roll(steps, 1))
-        turning = (curvature + np.roll(curvature, -1)) * steps
-        gains = (1 - _TURNING_SHARE) * steps / self.length + _TURNING_SHARE * turning / max(turning.sum(), 2 * np.pi)
+        return (curvature + np.roll(curvature, -1)) * steps
+
+    @cached_property
+    def _progress(self) -> Array:
+        turning = self._turning / max(self._turning.sum(), 2 * np.pi)
+        gains = (1 - _TURNING_SHARE) * np.diff(self.arc) / self.length + _TURNING_SHARE * turning
         return np.concatenate([[0], np.cumsum(gains)]) / gains.sum()
 
 

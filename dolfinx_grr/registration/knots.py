@@ -21,12 +21,12 @@ _GROWTH = 0.35
 _REACH = 1.7
 
 
-def choose_frame(moving: Array, flat: list[Patch], everything: Array) -> Frame:
+def choose_frame(moving: Array, sliding: list[Patch], fixed: list[Patch]) -> Frame:
     """Coordinates in which the moving boundary has size 1, and flat walls or else its principal axes are the axes."""
     dim = moving.shape[1]
     axes: list[Array] = []
     # Rounded, so that rounding does not decide between the equal sides of a square.
-    for patch in sorted(flat, key=lambda patch: -float(f"{patch.measure:.5e}")):
+    for patch in sorted(sliding + fixed, key=lambda patch: (patch not in sliding, -float(f"{patch.measure:.5e}"))):
         if patch.normal is not None and all(abs(patch.normal @ axis) < 1e-7 for axis in axes):
             axes.append(patch.normal)
     centred = moving - moving.mean(axis=0)

@@ -1,5 +1,6 @@
 """A map in the making: its knots, its coefficients, and the cells that keep it honest."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -7,9 +8,11 @@ from typing import TYPE_CHECKING
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.geometry.frame import Frame
+from dolfinx_grr.geometry.reference import Reference
 from dolfinx_grr.matching.matches import Matches
 from dolfinx_grr.objectives.barriers import ExpJacobian, ExpMesh
 from dolfinx_grr.objectives.domains import box_domain
@@ -17,10 +20,14 @@ from dolfinx_grr.objectives.energy import Energy
 from dolfinx_grr.objectives.integral import Integral
 from dolfinx_grr.registration.knots import Knots
 from dolfinx_grr.registration.map import Map
+from dolfinx_grr.registration.metric import BarrierMetric
 from dolfinx_grr.registration.sample import CellSample
 from dolfinx_grr.registration.walls import Walls
+from dolfinx_grr.solvers.cholesky import Cholesky, Factor, factor_isotropic
+from dolfinx_grr.solvers.descent import quasi_newton
 from dolfinx_grr.solvers.penalty import Misfit, Penalty
 from dolfinx_grr.solvers.tao import Options
+from dolfinx_grr.spaces.basis import Matrix
 from dolfinx_grr.spaces.space import Space
 
 if TYPE_CHECKING:
@@ -33,6 +40,8 @@ _BARRIER_WEIGHT = float(os.environ.get("BW", 300.0))
 # With κ = 2 the barrier is awake on every cell. Its early parabola keeps a needed large distortion affordable.
 _MESH_BARRIER = ExpMesh(kappa=2.0, _cap=float(os.environ.get("CAP", 3.0)))
 _JACOBIAN_BARRIER = ExpJacobian(epsilon=0.05, _cap=3.0)
+# By dimension: steps of BQNLS in one metric, and metrics in one solve.
+_STEPS, _METRICS = {2: int(os.environ.get("ST", 6)), 3: 30}, {2: 12, 3: 2}
 # Cells in one draw of the sample.
 _SAMPLE = 2500
 # Below this distortion no cell needs more attention than the even sample gives it.
@@ -64,12 +73,38 @@ class Discretization:
         )
 
     @cached_property
+    def _on_box(self) -> Integral:
+        domain = box_domain(self.setting.comm, self.knots.basis, self.space._frame)
+        # All cells count alike, for a map folds where its knots are finest.
+        share = domain.constant(1 / math.prod(len(breaks) - 1 for breaks in self.knots.breaks))
+        domain.density = share / abs(ufl.JacobianDeterminant(domain.mesh))
+        return Integral(_JACOBIAN_BARRIER, domain)
+
+    @cached_property
     def energy(self) -> Energy:
-        comm, integrals = self.setting.comm, [(_BARRIER_WEIGHT, self._on_cells)]
+        integrals = [self._on_cells, self._on_box] if self.jacobian else [self._on_cells]
+        return Energy(self.setting.comm, self.space, self.space.box.volume, [(_BARRIER_WEIGHT, i) for i in integrals])
+
+    @cached_property
+    def _barrier_metric(self) -> BarrierMetric:
+        return BarrierMetric(_MESH_BARRIER, self._on_cells, self.knots.basis)
+
+    def factor(self, a: Array, xi: float, misfit: Matrix) -> tuple[Factor, bool]:
+        """Of the metric of ξ f plus that of the `misfit`, at `a`; and whether a barrier is steep there. Collective."""
+        space, energy, planar = self.space, self.energy, self.space.box.dim == 2
+        energy.displace(a)
+        calm, steep = self._barrier_metric.at(
+            space._expand(a), energy.tables[self._on_cells.domain] if planar else None
+        )
+        scalar = xi * energy.h2 * space._scalar_h2 + xi * _BARRIER_WEIGHT * energy.add_up(calm)
+        if not planar:
+            return factor_isotropic(space, scalar + misfit), False
         if self.jacobian:
-            domain = box_domain(comm, self.knots.basis, self.space._frame)
-            integrals.append((_BARRIER_WEIGHT, Integral(_JACOBIAN_BARRIER, domain)))
-        return Energy(comm, self.space, self.space.box.volume, integrals)
+            on_box = energy.tables[self._on_box.domain].pull(self._on_box.metric())
+            steep = on_box if steep is None else steep + on_box
+        if steep is None:
+            return Cholesky(space._restrict(scalar) + misfit), False
+        return Cholesky(space._restrict(scalar) + (misfit + xi * _BARRIER_WEIGHT * energy.add_up(steep))), True
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,14 +142,29 @@ class Morph:
         """The largest distortion among the watched cells of all ranks; infinite if one is inverted."""
         return self.on.setting.comm.allreduce(float(self.distortion.max(initial=1)), op=MPI.MAX)
 
-    def fitted(self, matches: Matches, xi: float, grip: float, steps: int) -> tuple["Morph", int]:
-        """Minimize ξ f + misfit from here. Returns the iterations too."""
-        on = self.on
+    def crosses(self, reference: Reference) -> bool:
+        """Whether the boundary of the mesh crosses itself."""
+        return reference.crosses(self.map(reference.boundary.points))
+
+    def fitted(self, matches: Matches, xi: float, grip: float, accuracy: float) -> tuple["Morph", int]:
+        """Minimize ξ f + misfit from here, until the matches are settled to `accuracy`. Returns the iterations too."""
+        on, dim = self.on, self.on.space.box.dim
         misfit = Misfit(on.space._tabulate(matches.source), matches.target - matches.source, matches.stiffness(grip))
-        solution = Penalty(on.energy, xi, misfit).minimize(
-            self.a, None, on.setting.options, float(os.environ.get("RTOL", 1e-3)), steps
-        )
-        return Morph(on, solution.a), solution.iterations
+        penalty, data = Penalty(on.energy, xi, misfit), misfit.metric(isotropic=dim == 3)
+        a, iterations, settled = self.a, 0, accuracy**2 * float(np.median(matches.weight))
+        for _ in range(_METRICS[dim]):
+            before = penalty(a)[0]
+            factor, steep = on.factor(a, xi, data)
+            steps = _STEPS[dim]
+            last = quasi_newton(
+                on.setting.comm, penalty, a, factor, steps, min(settled / before, 1e-4), on.setting.options
+            )
+            a, iterations = last.a, iterations + last.iterations
+            if os.environ.get("VV"):
+                print("      ", before, penalty(a)[0], last.iterations, last.converged, steep)
+            if last.converged or last.iterations == 0 or penalty(a)[0] > (0.98 if steep else 0.2) * before:
+                break
+        return Morph(on, a), iterations
 
     def resampled(self) -> "Morph":
         """With the barrier on the cells that this map distorts most."""

@@ -1,54 +1,115 @@
 """The main job: carry a mesh onto a target, with everything chosen from the data."""
 
 import time
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from dolfinx_grr.arrays import lengths
+from dolfinx_grr.arrays import Array, as_points, extent, positive
+from dolfinx_grr.errors import InputError, RegistrationError
+from dolfinx_grr.geometry.box import Box
 from dolfinx_grr.geometry.reference import Reference
-from dolfinx_grr.matching.matches import Pairs
-from dolfinx_grr.matching.planar import PlanarMatcher
-from dolfinx_grr.registration.knots import Knots, choose_frame
-from dolfinx_grr.registration.map import Map
-from dolfinx_grr.registration.morph import Morph, Setting
-from dolfinx_grr.registration.report import conclude
-from dolfinx_grr.registration.rounds import Rounds
-from dolfinx_grr.registration.walls import Patch, Walls, split_boundary
+from dolfinx_grr.parallel import agree, collective, one_blas_thread
+from dolfinx_grr.registration.registrar import Registrar
+from dolfinx_grr.registration.report import Result, require_certificate
 from dolfinx_grr.shape import Shape, as_shape
 
+if TYPE_CHECKING:
+    from dolfinx.mesh import Mesh
 
-def register(mesh, target, *, moving=None, source=None, tolerance=None):
-    began = time.perf_counter()
-    reference = Reference.of(mesh)
-    target = as_shape(target, reference.dim)
-    moves, fixed, slides = split_boundary(mesh, moving, None)
-    patches = Patch.all_of(fixed)
-    frame = choose_frame(moves.points, patches, None)
-    walls = Walls([p.inward(frame) for p in patches], [])
-    moves = Shape(frame.inward(moves.points), moves.facets)
-    target = Shape(frame.inward(target.points), target.facets)
-    none = np.empty((0, 2))
-    if source is None:
-        matcher = PlanarMatcher(moves, target, (none, none), fixed is None, 0.01)
-        walls.check_clear_of(matcher.cloud, 0.01, 1e-3, frame)
-    else:
-        matcher = Pairs(frame.inward(source), target.points)
-    first = matcher.first()
-    knots = Knots.around(
-        moves.points, lengths(first.target - first.source).max(), frame.inward(reference.boundary.points), walls
-    )
-    morph = Morph.identity(mesh, Setting(mesh.comm, frame, walls, {}), knots, False)
-    rounds = Rounds([matcher], 3e-5, 0.01, 1)
-    morph = rounds.run(rounds.approach(morph, first, np.zeros(len(first.source), int)))
-    c = morph.coefficients
-    if source is None:
-        p = matcher.placement
-        c = morph.on.knots.basis.affine(p.scale * p.rotation - np.eye(2), p.shift) + p.scale * c @ p.rotation.T
-    return conclude(
-        reference,
-        Map(morph.on.knots.basis, c, frame),
-        matcher.distances(morph).scaled(frame.scale),
-        None,
-        iterations=rounds.iterations,
-        seconds=time.perf_counter() - began,
-    )
+# A target this many times as far away or as large as the mesh would leave the mesh no digits of its own.
+_RANGE = 1e9
+
+
+def register(
+    mesh: "Mesh",
+    target: Shape | ArrayLike,
+    *,
+    moving: ArrayLike | None = None,
+    sliding: ArrayLike | None = None,
+    source: ArrayLike | None = None,
+    landmarks: ArrayLike | None = None,
+    tolerance: float | None = None,
+    certify: bool = False,
+    petsc_options: Mapping[str, Any] | None = None,
+) -> Result:
+    """Find a smooth map that carries `mesh` onto `target` and keeps it valid. The mesh is not moved. Collective.
+
+    Args:
+        mesh: The reference mesh, in 2D or 3D.
+        target: Points (n, d) on the new shape of the moving facets, in any order, or a Shape. The same on every rank.
+        moving: This rank's indices of the facets that the target describes. By default all that are not sliding.
+            The other boundary facets stay where they are.
+        sliding: Facets whose nodes may move along their wall: exactly on a plane, within the tolerance on a curve.
+        source: Points (n, d) of the reference. Row i then goes to row i of the target.
+        landmarks: A few known pairs beside the target: two arrays (k, d), on the reference and on the target, or one
+            array (k, 2d) with a pair in each row.
+        tolerance: The largest residual to accept, in the mesh's units. By default the fit is made as close as the
+            cells bear, and refused above 1% of the size of the moving boundary.
+        certify: Require that the map be proven one-to-one, not only that the mesh be valid.
+        petsc_options: Passed on to each TAO solve, without prefix: `{"tao_monitor": None}`.
+
+    Raises:
+        InputError: If the input cannot be used.
+        RegistrationError: If no valid map that fits was found. It carries the best map and its report.
+    """
+    began, reference = time.perf_counter(), Reference.of(mesh)
+    with collective(mesh.comm):
+        shape = as_shape(target, reference.dim)
+        start = None if source is None else _on_reference(reference, source, "the source")
+        check_target(reference, shape, start)
+        pairs = _landmarks(reference, landmarks)
+        tolerance = None if tolerance is None else positive(tolerance, "the tolerance")
+    agree(mesh.comm, "the target", np.vstack([shape.points, *pairs, *([] if start is None else [start])]))
+    options = {name.lstrip("-"): value for name, value in (petsc_options or {}).items()}
+    with one_blas_thread():
+        registrar = Registrar(mesh, moving, sliding, options)
+        goal = registrar.goal(shape, start, pairs, tolerance)
+        knots = registrar.knots(goal)
+        try:
+            result = registrar.fit(goal, knots, began, shape.notes)
+            return require_certificate(result) if certify else result
+        except RegistrationError as failure:
+            # The mesh barrier cannot see a map fold in a hole or between cells. The Jacobian barrier can, at a price.
+            report = failure.report
+            if report is None or report.inverted or report.residual > report.tolerance:
+                raise
+        goal = registrar.goal(shape, start, pairs, tolerance)
+        result = registrar.fit(goal, knots, began, shape.notes, jacobian=True)
+        return require_certificate(result) if certify else result
+
+
+def check_target(reference: Reference, target: Shape, source: Array | None) -> None:
+    """Raise an InputError if no map could be told from this target."""
+    if source is not None and len(source) != len(target.points):
+        raise InputError(f"the source has {len(source)} points, but the target has {len(target.points)}")
+    size = extent(target.points)
+    if size == 0 and (source is None or extent(source) > 0):
+        raise InputError("all points of the target are equal")
+    reach = np.abs(target.points - reference.boundary.points[0]).max()
+    if reach > _RANGE * min(reference.size, size or np.inf) or 0 < size < reference.size / _RANGE:
+        raise InputError(
+            f"the target is out of all proportion to the mesh: sizes {size:.3g} and {reference.size:.3g}, {reach:.3g} apart"
+        )
+
+
+def _on_reference(reference: Reference, values: ArrayLike, name: str) -> Array:
+    points = as_points(values, name, reference.dim)
+    if not (inside := Box.around(reference.boundary.points, 0.25).contains(points)).all():
+        raise InputError(f"row {np.argmin(inside)} of {name} lies far outside the mesh: it must be on the reference")
+    return points
+
+
+def _landmarks(reference: Reference, landmarks: Any) -> tuple[Array, Array]:
+    dim = reference.dim
+    try:
+        pairs = np.asarray(np.empty((2, 0, dim)) if landmarks is None else landmarks, dtype=float)
+    except (TypeError, ValueError):
+        pairs = np.empty(0)
+    if pairs.ndim == 2 and pairs.shape[1] in (2 * dim, 6):
+        pairs = pairs.reshape(len(pairs), 2, -1).swapaxes(0, 1)
+    if pairs.ndim != 3 or len(pairs) != 2:
+        raise InputError(f"landmarks must be two arrays of shape (k, {dim}), or one of shape (k, {2 * dim})")
+    return _on_reference(reference, pairs[0], "the landmarks"), as_points(pairs[1], "the landmarks", dim)

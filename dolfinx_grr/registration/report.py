@@ -128,9 +128,13 @@ def conclude(
             f"the best valid mesh misses the target by {report.residual:.3g}, more than the tolerance {tolerance:.3g}"
         )
         raise RegistrationError(message, report, map)
-    if certify and not report.certified:
-        message = (
-            f"the mesh is valid, but the map is not certified: its Jacobian's bound is {report.jacobian_bound:.3g}"
-        )
-        raise RegistrationError(message, report, map)
-    return Result(map, report)
+    return require_certificate(Result(map, report)) if certify else Result(map, report)
+
+
+def require_certificate(result: Result) -> Result:
+    """The result, or a RegistrationError if its map is not proven one-to-one."""
+    if not result.report.certified:
+        bound = result.report.jacobian_bound
+        cause = "the faces of its box may meet" if bound > 0 else f"its Jacobian may fall to {bound:.3g}"
+        raise RegistrationError(f"the mesh is valid, but the map is not certified: {cause}", result.report, result.map)
+    return result

@@ -7,92 +7,193 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_grr.arrays import Array
+from dolfinx_grr.geometry.reference import Reference
 from dolfinx_grr.matching.matches import Matcher, Matches
 from dolfinx_grr.parallel import gather_all
 from dolfinx_grr.registration.continuation import Path, follow
+from dolfinx_grr.registration.knots import Knots
 from dolfinx_grr.registration.morph import Morph
 
-log = logging.getLogger("dolfinx_grr")
+_LOG = logging.getLogger("dolfinx_grr")
 import os
 
 E = lambda n, v: float(os.environ.get(n, v))
 
-_FIRST_XI = E("XI", 1e-5)
-_LEAST_XI = 1e-17
-_GRIP = E("GRIP", 0.02)
-_ROUNDS = 24
-_STRAINED = E("STR", 3.0)
+# Lengths are in units of the size of the moving boundary.
+# ξ starts where the fit is loose, so that nodes can slide to where they distort least; lower if none may slide.
+_FIRST_XI, _FIRST_XI_MATCHED, _LEAST_XI = E("XI", 3e-6), 1e-7, 1e-18
+# A slide along the target costs this much beside a miss. As ξ falls below it, the sliding comes to rest.
+_GRIP = {2: 0.003, 3: E("GRIP", 0.03)}
+# On the way to the target, a larger miss means that the barrier is holding the boundary back.
+_LAG = 0.05
+_MOST_ROUNDS = 24
+# Rounds that may pass without a better result.
+_PATIENCE = 3
+# Above this distortion, a cell asks for finer knots, and a closer fit must be worth what it does to the cells.
+_STRAINED = 3.0
+# Finer knots relieve a few strained cells. If there are more than this many, the strain is in the task.
+_LOCAL = 200
 
 
 @dataclass(frozen=True, eq=False)
 class Round:
+    """The outcome of a round: its largest and its root-mean-square miss, and whether the watched cells are valid."""
+
     morph: Morph
     miss: float
-    worst: float
+    typical: float
+    valid: bool
+    xi: float
 
 
 class Rounds:
-    def __init__(self, matchers: Sequence[Matcher], aim: float, tolerance: float, scale: float) -> None:
-        self.matchers, self.aim, self.tolerance, self.scale = matchers, aim, tolerance, scale
-        self.iterations, self.xi = 0, _FIRST_XI
+    """One run from the identity to the target. All ranks take the same decisions.
 
-    def approach(self, morph: Morph, first: Matches, groups: Array) -> Morph:
+    Args:
+        reference: The mesh.
+        matchers: The first is that of the target; any others those of landmarks and curved walls.
+        aim: The miss at which to stop.
+        tolerance: The miss above which the result will be refused.
+        refine: Whether knots may be added.
+    """
+
+    def __init__(
+        self, reference: Reference, matchers: Sequence[Matcher], aim: float, tolerance: float, refine: bool = True
+    ) -> None:
+        self._reference, self._matchers, self._refines = reference, matchers, refine
+        self._aim, self._tolerance, self._grip = aim, tolerance, _GRIP[reference.dim]
+        self.iterations, self._xi = 0, _FIRST_XI
+
+    def approach(self, morph: Morph, groups: Array, matched: bool) -> Morph:
+        """Carry the boundary to its first partners, in steps where one step would fold. `groups` may turn as one."""
+        first = self._matchers[0].first()
+        first = first._replace(normal=np.zeros_like(first.normal))
         path = Path(first.source, first.target, groups)
+        self._xi = _FIRST_XI_MATCHED if matched and len(self._matchers) == 1 else _FIRST_XI
 
         def advance(t: float, morph: Morph) -> Morph | None:
-            morph = self._solve(morph, first._replace(target=path(t)), 1.0)
-            log.info("approach: %3.0f%% of the way, distortion %.3g", 100 * t, morph.worst)
-            return morph if np.isfinite(morph.worst) else None
+            goal, xi, lag = first._replace(target=path(t)), self._xi, np.inf
+            while True:
+                others = [m.match(morph) for m in self._matchers[1:]]
+                # Landmarks have their say on arrival; walls all the way.
+                others = [matches for matches in others if t == 1 or matches.normal.any()]
+                morph = self._solve(morph, Matches.join([goal, *others]))
+                before, lag = lag, float(goal.misses(morph(goal.source)).max())
+                if lag < _LAG or lag > 0.7 * before or not np.isfinite(morph.worst):
+                    break
+                self._xi, morph = self._xi / 10, morph.resampled()
+            self._tell(f"{t:4.0%} of the way", lag, morph)
+            if np.isfinite(morph.worst):
+                return morph
+            self._xi = xi
+            return None
 
         return follow(advance, morph, path.longest_step, path.longest_step)[1]
 
-    def run(self, morph: Morph) -> Morph:
-        history = []
-        matches = self._match(morph)
-        for count in range(_ROUNDS):
-            morph = self._solve(morph, matches, _GRIP)
-            matches = self._match(morph)
-            misses = matches.misses(morph(matches.source))
-            history.append(Round(morph, float(misses.max()), morph.worst))
-            log.info(
-                "round %d: miss %.2e, distortion %.3g, xi %.0e, %s its %d",
-                count + 1,
-                misses.max() * self.scale,
-                morph.worst,
-                self.xi,
-                morph.on.knots.basis.shape,
-                self.iterations,
-            )
-            if misses.max() <= self.aim and np.isfinite(morph.worst):
+    def run(self, morph: Morph, matched: bool) -> Round:
+        """Improve a map until it meets the aim or stops getting better. Returns the best round."""
+        matches, history = self._match(morph), []
+        for count in range(_MOST_ROUNDS):
+            # With known partners, the approach was the first round.
+            solved = morph if matched and count == 0 else self._solve(morph, matches)
+            if folded := not np.isfinite(solved.worst):
+                misses = np.zeros(len(matches.source))
+                morph = morph.changed(self._finer(solved, matches, misses), solved.resampled().on.sample)
+                self._tell(f"round {count + 1} folds", np.inf, solved)
+                history.append(Round(solved, np.inf, np.inf, False, self._xi))
+                self._xi *= 3
+            else:
+                morph, matches = solved, self._match(solved)
+                misses = matches.misses(morph(matches.source))
+                history.append(self._assess(morph, misses))
+                self._tell(f"round {count + 1}", history[-1].miss, morph)
+            best = min(history, key=self._rank)
+            if best.valid and best.miss <= self._aim and (best.morph.worst < 2 * _STRAINED or best is not history[-1]):
                 break
-            if count > 0:
-                self.xi = max(self.xi * float(np.clip(0.5 * self.aim / misses.max(), 0.1, 0.4)), _LEAST_XI)
-            morph = self._refine(morph, matches, misses)
-        return morph
+            if self._stalled(history):
+                break
+            if not folded:
+                if history[-1].miss > self._aim or not history[-1].valid:
+                    step = np.clip(0.4 * self._aim / max(history[-1].miss, 1e-300), E("LO", 0.1), 0.3)
+                    self._xi = max(self._xi * float(step), _LEAST_XI)
+                knots = self._finer(morph, matches, misses)
+                morph = morph.resampled().changed(knots)
+                if history[-1].valid and history[-1].miss <= self._aim and morph is solved:
+                    break
+        return min(history, key=self._rank)
+
+    def again(self, best: Round, morph: Morph) -> Round:
+        """Repeat the best round from `morph`, which watches more cells."""
+        self._xi = best.xi
+        morph = self._solve(morph, self._match(morph))
+        matches = self._match(morph)
+        return self._assess(morph, matches.misses(morph(matches.source)))
 
     def _match(self, morph: Morph) -> Matches:
-        return Matches.join([matcher.match(morph) for matcher in self.matchers])
+        return Matches.join([matcher.match(morph) for matcher in self._matchers])
 
-    def _solve(self, morph: Morph, matches: Matches, grip: float) -> Morph:
+    def _solve(self, morph: Morph, matches: Matches) -> Morph:
+        """Solve; and if cells outside the sample fold, take them in and solve again."""
         for _ in range(3):
-            solved, iterations = morph.fitted(matches, self.xi, grip, 30)
+            solved, iterations = morph.fitted(matches, self._xi, self._grip, self._aim)
             self.iterations += iterations
-            resampled = solved.resampled()
-            if resampled is solved or np.isfinite(solved.worst):
+            if np.isfinite(solved.worst) or (resampled := solved.resampled()) is solved:
                 break
             morph = morph.changed(sample=resampled.on.sample)
         return solved
 
-    def _refine(self, morph: Morph, matches: Matches, misses: Array) -> Morph:
-        comm, frame, dim = morph.on.setting.comm, morph.on.setting.frame, matches.source.shape[1]
-        far = misses > max(self.aim, 0.1 * misses.max())
-        reach = (self.xi * matches.spacing[far] ** (dim - 1) / matches.weight[far]) ** (1 / 3)
-        finest = np.maximum(E("RE", 3) * reach, 1.2 * matches.spacing[far])
+    def _assess(self, morph: Morph, misses: Array) -> Round:
+        miss, reference = float(misses.max()), self._reference
+        # A cheap fit is no use, so its boundary need not be searched for crossings.
+        valid = np.isfinite(morph.worst) and (miss > self._tolerance or not morph.crosses(reference))
+        return Round(morph, miss, float(np.sqrt(np.mean(misses**2))), bool(valid), self._xi)
+
+    def _cost(self, outcome: Round) -> float:
+        """Beyond `_STRAINED`, doubling the worst distortion must cut the miss to a quarter."""
+        fit = np.log(max(outcome.miss, self._aim)) + np.log(max(outcome.typical, self._aim))
+        strain = np.log(max(outcome.morph.worst / _STRAINED, 1)) if outcome.miss <= self._tolerance else 0
+        return float(fit / 2 + 2 * strain)
+
+    def _rank(self, outcome: Round) -> tuple[bool, bool, float]:
+        return not outcome.valid, outcome.miss > self._tolerance, self._cost(outcome)
+
+    def _stalled(self, history: list[Round]) -> bool:
+        """Whether the last rounds gained little. An acceptable map on the final knots gets one round, and must gain much."""
+        final = len(history) > 1 and history[-1].morph.on.knots is history[-2].morph.on.knots
+        settled = final and min(map(self._rank, history[:-1]))[:2] == (False, False)
+        patience, gain = (1, 0.5) if settled and history[-2].miss < self._tolerance / 3 else (_PATIENCE, 0.2)
+        if len(history) <= patience:
+            return False
+        before, since = (min(map(self._rank, part)) for part in (history[:-patience], history[-patience:]))
+        return since >= (*before[:2], before[2] - gain)
+
+    def _finer(self, morph: Morph, matches: Matches, misses: Array) -> Knots:
+        """Knots halved where they, and not ξ, are what keeps a match from being met, and at strained cells."""
+        comm, frame, dim = self._reference.comm, morph.on.setting.frame, self._reference.dim
+        if not self._refines:
+            return morph.on.knots
+        far = misses > max(self._aim, 0.1 * misses.max())
+        # The misfit is felt over this length; finer knots would follow nothing.
+        felt = (self._xi * matches.spacing[far] ** (dim - 1) / matches.weight[far]) ** (1 / 3)
         strained = morph.distortion > max(_STRAINED, 0.7 * min(morph.worst, 30))
+        strained &= comm.allreduce(int(strained.sum())) <= _LOCAL
         centres, widths = (gather_all(comm, values) for values in morph.on.sample.places(strained))
-        knots = morph.on.knots.refined(
+        return morph.on.knots.refined(
             np.vstack([matches.source[far], frame.inward(centres)]),
-            np.concatenate([finest, E("FI", 0.6) * widths / frame.scale]),
+            np.concatenate([np.maximum(E("RE", 3) * felt, 1.2 * matches.spacing[far]), 0.6 * widths / frame.scale]),
             np.concatenate([misses[far] / misses.max(), np.full(len(widths), 0.5)]),
         )
-        return morph.resampled().changed(knots=knots)
+
+    def _tell(self, stage: str, miss: float, morph: Morph) -> None:
+        if self._reference.comm.rank == 0:
+            miss, shape = miss * morph.on.setting.frame.scale, " x ".join(map(str, morph.on.knots.basis.shape))
+            _LOG.info(
+                "%s: miss %.2e, distortion %.3g, %s splines, ξ %.0e, its %d, %.1f",
+                stage,
+                miss,
+                morph.worst,
+                shape,
+                self._xi,
+                self.iterations,
+                __import__("time").process_time(),
+            )

@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 _WATCHED = 120_000
 # Beyond this distortion all cells are equally urgent.
 _URGENT = 30.0
+# Cells of lower quality, such as those of a boundary layer, count no more than one of this quality.
+_POOR = 0.65
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,14 +52,17 @@ class CellSample:
 
     @classmethod
     def draw(cls, mesh: "Mesh", budget: int, by_measure: bool) -> "CellSample":
-        """An even sample, in which cells count `by_measure` or all alike. Collective."""
+        """Cells count `by_measure`, or else the more the poorer they are: those set the least quality. Collective."""
         reference = Reference.of(mesh)
         keys = np.asarray(mesh.topology.original_cell_index)[: len(reference.cells)].astype(np.uint64)
         part = 1.0 if reference.count <= _WATCHED else _WATCHED / 3 / reference.count
         pool = np.flatnonzero(uniform(keys) < part)
-        shares = reference.cells.select(pool).measures(reference.x) if by_measure else np.ones(len(pool))
+        cells = reference.cells.select(pool)
+        shares = cells.measures(reference.x) if by_measure else np.maximum(cells.quality(reference.x), _POOR) ** -10.0
         shares = shares / mesh.comm.allreduce(shares.sum())
-        return cls(reference, keys, budget, pool, shares, np.full(len(pool), min(1, budget / part / reference.count)))
+        even = 1 / part / reference.count
+        chances = np.minimum(budget * np.maximum(even, shares / 2), 1)
+        return cls(reference, keys, budget, pool, shares, chances)
 
     @cached_property
     def _watched(self) -> tuple[Cells, Array]:
@@ -103,6 +108,8 @@ class CellSample:
     def widened(self, distortion: Array) -> "CellSample":
         """Given the distortion of every owned cell, watch those too that are well above the pool's. Collective."""
         comm = self.reference.comm
+        if self.reference.count <= _WATCHED:
+            return self
         worst = comm.allreduce(distortion[self.pool].max(initial=1), op=MPI.MAX)
         offenders = np.setdiff1d(np.flatnonzero(distortion > min(1.3 * worst, _URGENT)), self.pool)
         if (count := comm.allreduce(len(offenders))) == 0:

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 # A patch whose nodes lie within this part of its size from a plane is flat.
 FLAT = 1e-9
+# A target that is behind a wall only farther away than this may have gone round its end.
+_NEAR = 0.1
 
 
 def split_boundary(
@@ -133,18 +135,19 @@ class Walls:
         resistance, directions = np.linalg.eigh(blocked)
         return Space(basis, embedding_along(basis, free & (resistance < 1e-14), directions.swapaxes(-1, -2)))
 
-    def check_clear_of(self, cloud: Array, spacing: float, margin: float, frame: Frame) -> None:
+    def check_clear_of(self, cloud: Array, margin: float, frame: Frame) -> None:
         """Raise an InputError if the target lies more than `margin` behind a wall, and reaches or faces it."""
         patches = self.fixed + self.planes
         if not patches:
             return
+        cloud = cloud[:: 1 + len(cloud) // 3000]
         starts = np.cumsum([0] + [len(patch.shape.points) for patch in patches])
         facets = np.vstack([patch.shape.facets + start for patch, start in zip(patches, starts, strict=False)])
         assert self.points is not None
         near = Locator(self.points, facets).closest(cloud)
         depth = np.einsum("ni,ni->n", cloud - near.point, facet_normals(self.points, facets)[near.facet])
         behind = (depth > margin) & (depth > 0.99 * near.distance)
-        if behind.any() and (depth[behind].min() < margin + 3 * spacing or behind.mean() > 0.5):
+        if behind.any() and (depth[behind].min() < margin + _NEAR or behind.mean() > 0.5):
             worst = np.argmax(np.where(behind, depth, 0))
             place = ", ".join(f"{value:.4g}" for value in frame.outward(cloud[worst]))
             kind = "fixed" if near.facet[worst] < sum(len(patch.shape.facets) for patch in self.fixed) else "sliding"

@@ -93,7 +93,7 @@ class TensorBasis:
         return np.asarray(np.ravel_multi_index(tuple(offsets), self.shape), np.int32)
 
     def tabulate(self, points: Array, along: int | None = None) -> Matrix:
-        """All functions, or their derivatives `along` an axis, at (n, d) points: shape (n, size), sparse for splines."""
+        """All functions, or their derivatives `along` an axis, at (n, d) points: (n, size), sparse for splines."""
         return self._table(self._factors(points, along, None))
 
     def evaluate(self, coefficients: Array, points: Array, along: int | None = None) -> Array:

@@ -1,0 +1,61 @@
+"""A preconditioner for the mesh barrier that keeps the band narrow.
+
+A cell couples all functions that live on its nodes, and one that is wider than the knots couples functions far apart:
+on an airfoil that makes the exact Gauss-Newton matrix nearly dense. So that matrix is kept for the cells where the
+barrier is steep, and the others count by the gradient at their centres, with one stiffness for all directions.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_grr.arrays import Array
+from dolfinx_grr.geometry.cells import Cells
+from dolfinx_grr.objectives.barriers import ExpMesh
+from dolfinx_grr.objectives.integral import Integral
+from dolfinx_grr.spaces.basis import Matrix, TensorBasis
+from dolfinx_grr.spaces.table import Table
+
+# Above this distortion, the stiffness of a cell depends too much on the direction to be one number.
+_STEEP = 3.0
+# A cell that spans more knots than this never gets its exact matrix.
+_WIDEST = 5
+
+
+class BarrierMetric:
+    """This rank's part of the metric of an `ExpMesh` integral, on a spline basis."""
+
+    def __init__(self, barrier: ExpMesh, integral: Integral, basis: TensorBasis) -> None:
+        self._barrier, self._integral, self._basis = barrier, integral, basis
+        mesh = integral.domain.mesh
+        self._cells, self._x = Cells.of(mesh), mesh.geometry.x[:, : basis.dim].copy()
+        corners = self._x[self._cells.nodes]
+        self._slopes = [basis.tabulate(corners.mean(axis=1), along=k) for k in range(basis.dim)]
+        spans = [np.ptp(np.searchsorted(axis.breaks, corners[:, :, k]), axis=1) for k, axis in enumerate(basis.axes)]
+        self._narrow = np.max(spans, axis=0) <= _WIDEST
+        self._measures = self._cells.measures(self._x)
+
+    def at(self, coefficients: Array, table: Table | None) -> tuple[Matrix, Matrix | None]:
+        """A matrix on the scalar basis for the calm cells; with the domain's `table`, one on the space for the steep.
+
+        The domain's displacement must be that of the coefficients. Collective.
+        """
+        domain, dim = self._integral.domain, self._basis.dim
+        moved = self._x + self._basis.evaluate(coefficients, self._x)
+        q = np.minimum(self._cells.distortion(self._x, moved), 100)
+        size = np.maximum(self._cells.measures(moved) / self._measures, 1e-3) ** (2 / dim) * np.sqrt(q)
+        z, cap = q - self._barrier.kappa, self._barrier._cap
+        # The means over all directions of the two parts of `Barrier._metric`.
+        stiffness = 4.4 / dim * q * (1 + np.maximum(z - cap, 0)) + 8 / dim**2 * q**2 * (q - 1)
+        steep = (q > _STEEP) & self._narrow & (table is not None)
+        rows = domain.density.function_space.dofmap.list[:, 0]
+        density = domain.density.x.array.copy()
+        weights = sparse.diags_array(
+            ~steep * density[rows] * self._measures * np.exp(np.minimum(z, cap)) * stiffness / size
+        )
+        calm = sum(slope.T.tocsr() @ (weights @ slope) for slope in self._slopes)
+        if table is None or not domain.comm.allreduce(int(steep.sum())):
+            return calm, None
+        domain.density.x.array[rows[~steep]] = 0
+        exact = self._integral.metric()
+        domain.density.x.array[:] = density
+        return calm, table.pull(exact)
