@@ -131,7 +131,7 @@ class _Matrix:
 
     def __init__(self, rows: Layout, columns: Layout, pattern: Matrix, stack: ExitStack) -> None:
         self._mine = rows.mine
-        mine = sparse.csr_array(pattern[rows.mine] if sparse.issparse(pattern) else np.ones_like(pattern[rows.mine]))
+        mine = sparse.csr_array(pattern)[rows.mine]
         mine.sort_indices()
         self._layout = mine.indptr.astype(PETSc.IntType), mine.indices.astype(PETSc.IntType)
         self.petsc = PETSc.Mat().createAIJ((rows.sizes, columns.sizes), csr=self._layout, comm=rows.comm)
@@ -139,6 +139,7 @@ class _Matrix:
 
     def fill(self, matrix: Matrix) -> None:
         starts, columns = self._layout
+        matrix = matrix.tocsr() if sparse.issparse(matrix) else matrix
         rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts)) + self._mine.start
         if len(rows):
             self.petsc.setValuesCSR(starts, columns, np.asarray(matrix[rows, columns]).ravel())
@@ -147,41 +148,49 @@ class _Matrix:
 
 def _run(comm: MPI.Comm, problem: _Problem, near: Solution, options: Options) -> Solution:
     """PDIPM works on x, with a = near + x / √diag H, so that its tolerances mean the same in every space and unit."""
-    metric = problem.hessian(near.a)
-    unit = 1 / np.sqrt(np.abs(metric.diagonal()))
-    scaling = sparse.diags_array(unit, format="csr")
-    unknowns, rows = Layout(comm, len(unit)), Layout(comm, len(problem.constraints(near.a)))
+    metric, slopes = problem.hessian(near.a), problem.jacobian(near.a)
+    unknowns, rows = Layout(comm, len(near.a) + comm.size), Layout(comm, slopes.shape[0])
+    # PDIPM counts one entry too many in a row, and fails if the row is full. So each rank gets an idle unknown.
+    idle = np.isin(np.arange(unknowns.size), comm.allgather(unknowns.mine.start))
+    spread = sparse.eye_array(unknowns.size, format="csr")[~idle]
+    scaling = sparse.diags_array(np.abs(metric.diagonal()) ** -0.5) @ spread
 
     def point(x: Any) -> Array:
-        return near.a + unit * unknowns.get(x)
+        return near.a + scaling @ unknowns.get(x)
+
+    def scaled(matrix: Matrix) -> Matrix:
+        return scaling.T @ matrix @ scaling + sparse.diags_array(1.0 * idle)
 
     def evaluate(tao: Any, x: Any, gradient: Any) -> float:
         value, slope = problem.function(point(x))
-        unknowns.put(gradient, unit * slope)
+        unknowns.put(gradient, scaling.T @ slope)
         return value
 
     with open_tao(comm, {**_DEFAULTS, **options}) as (tao, stack):
-        x, gradient, lower, upper = (
-            unknowns.create(np.full(len(unit), v)) for v in (0, 0, PETSc.NINFINITY, PETSc.INFINITY)
-        )
+        fills = 0, 0, PETSc.NINFINITY, PETSc.INFINITY
+        x, gradient, lower, upper = (unknowns.create(np.full(unknowns.size, fill)) for fill in fills)
         values = rows.create(np.zeros(rows.size))
         for vector in (x, gradient, lower, upper, values):
             stack.callback(vector.destroy)
-        hessian = _Matrix(unknowns, unknowns, problem.pattern, stack)
-        jacobian = _Matrix(rows, unknowns, problem.jacobian(near.a), stack)
-        hessian.fill(scaling @ metric @ scaling), jacobian.fill(problem.jacobian(near.a) @ scaling)
+        hessian = _Matrix(unknowns, unknowns, scaled(problem.pattern), stack)
+        jacobian = _Matrix(rows, unknowns, (slopes if sparse.issparse(slopes) else 1 + abs(slopes)) @ spread, stack)
+        hessian.fill(scaled(metric))
+        jacobian.fill(slopes @ scaling)
         tao.setSolution(x)
         tao.setVariableBounds((lower, upper))  # It crashes without them.
         tao.setObjectiveGradient(evaluate, gradient)
-        tao.setHessian(lambda _, x, *__: hessian.fill(scaling @ problem.hessian(point(x)) @ scaling), hessian.petsc)
+        tao.setHessian(lambda _, x, *__: hessian.fill(scaled(problem.hessian(point(x)))), hessian.petsc)
         kind = "Equality" if problem.equal else "Inequality"
         getattr(tao, f"set{kind}Constraints")(lambda _, x, out: rows.put(out, problem.constraints(point(x))), values)
         getattr(tao, f"setJacobian{kind}")(
             lambda _, x, *__: jacobian.fill(problem.jacobian(point(x)) @ scaling), jacobian.petsc
         )
         apply_options(tao)
+        tao.setUp()
         try:
             tao.solve()
-        except PETSc.Error:  # The KKT matrix was singular, or an iterate was not finite.
+        except PETSc.Error as error:
+            if error.__cause__ is not None:  # It came from a callback, not from a singular KKT matrix.
+                raise
             return Solution(near.a, near.iterations + tao.getIterationNumber(), False)
         return Solution(point(x), near.iterations + tao.getIterationNumber(), tao.getConvergedReason() > 0)

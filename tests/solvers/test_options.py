@@ -1,0 +1,67 @@
+"""`petsc_options` reach TAO, and leave no trace."""
+
+from petsc4py import PETSc
+
+import numpy as np
+import pytest
+from landmarks import splines, three_points, unit_mesh
+
+import dolfinx_grr as grr
+from dolfinx_grr.solvers.statement import UNCONSTRAINED
+
+STATEMENTS = [grr.Tikhonov(1e-3), grr.Morozov(1e-4), grr.Interpolation(), grr.Inverted(1e-3, 0.5)]
+X, Y = three_points(0.6)
+
+
+def solve(statement, **options):
+    objective = grr.H2() + grr.ExpMesh(2)
+    problem = grr.RegistrationProblem(unit_mesh(), X, splines(), objective, statement, petsc_options=options)
+    return problem, problem.solve(Y, matched=True)
+
+
+@pytest.mark.parametrize("statement", STATEMENTS, ids=repr)
+def test_the_monitor_prints(statement, comm, capfd):
+    before = PETSc.Options().getAll()
+    solve(statement, **{"-tao_monitor": None})
+    assert ("Function value" in capfd.readouterr().out) == (comm.rank == 0)
+    assert PETSc.Options().getAll() == before
+    solve(statement)
+    assert capfd.readouterr().out == ""
+
+
+@pytest.mark.parametrize("statement", [*STATEMENTS, grr.Morozov(1e-4, method="pdipm")], ids=repr)
+def test_a_solver_that_is_cut_short_says_so_and_keeps_the_constraints(statement):
+    problem, result = solve(statement, tao_max_it=1)
+    assert result.report.iterations < solve(statement)[1].report.iterations
+    assert "converged" in result.report.notes[0]
+    if isinstance(statement, grr.Inverted):
+        assert problem._task.energy.part(barriers=True)(problem._coefficients(result.map))[0] <= 0.5
+    elif not isinstance(statement, grr.Tikhonov):
+        assert np.abs(result.map(X) - Y).max() <= 1e-4
+
+
+@pytest.mark.parametrize(
+    ("statement", "kind"),
+    [*((STATEMENTS[0], kind) for kind in UNCONSTRAINED), *((statement, "pdipm") for statement in STATEMENTS[1:])],
+    ids=repr,
+)
+def test_another_type_finds_the_same_map(statement, kind, comm, capfd):
+    result = solve(statement, tao_type=kind, tao_view=None)[1]
+    assert (f"type: {kind}" in capfd.readouterr().out) == (comm.rank == 0)
+    assert result.map._coefficients == pytest.approx(solve(statement)[1].map._coefficients, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("statement", "options"),
+    [
+        *((statement, {"tao_type": "nonsense"}) for statement in STATEMENTS),
+        (grr.Tikhonov(), {"tao_type": "pdipm"}),
+        (grr.Morozov(1e-4, method="pdipm"), {"tao_type": "nls"}),
+        *((statement, {"tao_max_it": "many"}) for statement in STATEMENTS),
+        (grr.Morozov(1e-4), {"tao_ls_type": "nonsense"}),
+    ],
+    ids=repr,
+)
+def test_bad_options_are_refused(statement, options):
+    with pytest.raises(grr.InputError, match="tao_type|tao_max_it|petsc_options"):
+        solve(statement, **options)
