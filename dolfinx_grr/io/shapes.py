@@ -31,12 +31,12 @@ _WELD = 1e-10
 _AXIS = re.compile(r"(?:(?:points?|pos|position|coords?|coordinates?)[ _.:-]?)?([xyz])(?:[ _./-].*)?|points[:_]([012])")
 
 
-def read_shape(path: PathLike) -> Shape:
+def read_shape(path: PathLike, *, as_listed: bool = False) -> Shape:
     """Read points on a boundary, with the facets between them if the file has any. Needs neither MPI nor DOLFINx.
 
     The suffix chooses the format: .stl, .obj, .ply, .pcd, .vtk, .vtp; a mesh (.msh, .su2, .xdmf, .vtu), which
     gives its boundary; an airfoil (.dat); .npy; or else a table of text. Tables keep the order of their rows.
-    Data in the plane z = 0 is 2D.
+    Data in the plane z = 0 is 2D. With `as_listed`, a .dat file is a table like any other, for row-by-row matching.
     """
     path = Path(path)
     suffix = path.suffix.lower()
@@ -51,7 +51,7 @@ def read_shape(path: PathLike) -> Shape:
         table = load_table(path)
         columns, notes = _coordinate_columns(table)
         points = _flatten(table.columns(columns))
-        airfoil = read_airfoil(table, points) if suffix == ".dat" and points.shape[1] == 2 else None
+        airfoil = read_airfoil(table, points) if suffix == ".dat" and not as_listed and points.shape[1] == 2 else None
         return airfoil or Shape(points, notes=(*table.notes, *notes))
 
 

@@ -1,7 +1,5 @@
 """Matching the boundary of a 3D mesh to an unsorted target: coherent point drift, then closest points both ways."""
 
-import os
-
 import numpy as np
 
 from dolfinx_grr.arrays import Array, lengths, unit
@@ -16,7 +14,7 @@ from dolfinx_grr.matching.thinning import thin
 from dolfinx_grr.shape import Shape
 
 # Points on each side for the drift, and the width of its kernel on a boundary of size 1.
-_DRIFT_POINTS, _BETA = 700, float(os.environ.get("BETA", 0.3))
+_DRIFT_POINTS, _BETA = 700, 0.3
 # The first round matches this many nodes; each further one twice as many, up to the second figure.
 _FIRST_NODES, _MOST_NODES = 2000, 16_000
 
@@ -57,9 +55,7 @@ class SpatialMatcher:
 
         self._first = thin(self._nodes, _DRIFT_POINTS)
         goal = pose.inverse()(there[thin(there, _DRIFT_POINTS)])
-        drift = coherent_point_drift(
-            self._nodes[self._first], goal, beta=_BETA, lam=float(os.environ.get("LAM", 300)), tolerance=1e-2, rank=100
-        )
+        drift = coherent_point_drift(self._nodes[self._first], goal, beta=_BETA, lam=300, tolerance=1e-2, rank=100)
         self._drifted = self._back(pose(self._nodes + drift(self._nodes)))
         if len(edge):
             # The drift knows nothing of the walls that hold the rim.

@@ -33,15 +33,14 @@ from dolfinx_grr.spaces.space import Space
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh
 
-import os
 
 # The objective is ½ ∫ |∇∇u|² plus this many times the mean of the mesh barrier, in which all cells count alike.
-_BARRIER_WEIGHT = float(os.environ.get("BW", 300.0))
+_BARRIER_WEIGHT = 300.0
 # With κ = 2 the barrier is awake on every cell. Its early parabola keeps a needed large distortion affordable.
-_MESH_BARRIER = ExpMesh(kappa=2.0, _cap=float(os.environ.get("CAP", 3.0)))
+_MESH_BARRIER = ExpMesh(kappa=2.0, _cap=3.0)
 _JACOBIAN_BARRIER = ExpJacobian(epsilon=0.05, _cap=3.0)
 # By dimension: steps of BQNLS in one metric, and metrics in one solve.
-_STEPS, _METRICS = {2: int(os.environ.get("ST", 6)), 3: 30}, {2: 12, 3: 2}
+_STEPS, _METRICS = {2: 6, 3: 30}, {2: 12, 3: 2}
 # Cells in one draw of the sample.
 _SAMPLE = 2500
 # Below this distortion no cell needs more attention than the even sample gives it.
@@ -160,8 +159,6 @@ class Morph:
                 on.setting.comm, penalty, a, factor, steps, min(settled / before, 1e-4), on.setting.options
             )
             a, iterations = last.a, iterations + last.iterations
-            if os.environ.get("VV"):
-                print("      ", before, penalty(a)[0], last.iterations, last.converged, steep)
             if last.converged or last.iterations == 0 or penalty(a)[0] > (0.98 if steep else 0.2) * before:
                 break
         return Morph(on, a), iterations

@@ -15,15 +15,13 @@ from dolfinx_grr.registration.knots import Knots
 from dolfinx_grr.registration.morph import Morph
 
 _LOG = logging.getLogger("dolfinx_grr")
-import os
 
-E = lambda n, v: float(os.environ.get(n, v))
 
 # Lengths are in units of the size of the moving boundary.
 # ξ starts where the fit is loose, so that nodes can slide to where they distort least; lower if none may slide.
-_FIRST_XI, _FIRST_XI_MATCHED, _LEAST_XI = E("XI", 3e-6), 1e-7, 1e-18
+_FIRST_XI, _FIRST_XI_MATCHED, _LEAST_XI = 3e-6, 1e-7, 1e-18
 # A slide along the target costs this much beside a miss. As ξ falls below it, the sliding comes to rest.
-_GRIP = {2: 0.003, 3: E("GRIP", 0.03)}
+_GRIP = {2: 0.003, 3: 0.03}
 # On the way to the target, a larger miss means that the barrier is holding the boundary back.
 _LAG = 0.05
 _MOST_ROUNDS = 24
@@ -114,7 +112,7 @@ class Rounds:
                 break
             if not folded:
                 if history[-1].miss > self._aim or not history[-1].valid:
-                    step = np.clip(0.4 * self._aim / max(history[-1].miss, 1e-300), E("LO", 0.1), 0.3)
+                    step = np.clip(0.4 * self._aim / max(history[-1].miss, 1e-300), 0.1, 0.3)
                     self._xi = max(self._xi * float(step), _LEAST_XI)
                 knots = self._finer(morph, matches, misses)
                 morph = morph.resampled().changed(knots)
@@ -180,20 +178,11 @@ class Rounds:
         centres, widths = (gather_all(comm, values) for values in morph.on.sample.places(strained))
         return morph.on.knots.refined(
             np.vstack([matches.source[far], frame.inward(centres)]),
-            np.concatenate([np.maximum(E("RE", 3) * felt, 1.2 * matches.spacing[far]), 0.6 * widths / frame.scale]),
+            np.concatenate([np.maximum(3 * felt, 1.2 * matches.spacing[far]), 0.6 * widths / frame.scale]),
             np.concatenate([misses[far] / misses.max(), np.full(len(widths), 0.5)]),
         )
 
     def _tell(self, stage: str, miss: float, morph: Morph) -> None:
         if self._reference.comm.rank == 0:
             miss, shape = miss * morph.on.setting.frame.scale, " x ".join(map(str, morph.on.knots.basis.shape))
-            _LOG.info(
-                "%s: miss %.2e, distortion %.3g, %s splines, ξ %.0e, its %d, %.1f",
-                stage,
-                miss,
-                morph.worst,
-                shape,
-                self._xi,
-                self.iterations,
-                __import__("time").process_time(),
-            )
+            _LOG.info("%s: miss %.2e, distortion %.3g, %s splines", stage, miss, morph.worst, shape)

@@ -1,0 +1,100 @@
+"""`dolfinx-grr morph`."""
+
+import json
+import logging
+import math
+from argparse import Namespace
+
+from mpi4py import MPI
+
+from dolfinx_grr import io
+from dolfinx_grr.arrays import Array
+from dolfinx_grr.cli.files import check_outputs
+from dolfinx_grr.errors import InputError, RegistrationError
+from dolfinx_grr.io.atomic import replacing
+from dolfinx_grr.parallel import on_root
+from dolfinx_grr.registration.map import Map
+from dolfinx_grr.registration.register import register
+from dolfinx_grr.registration.report import Report
+from dolfinx_grr.shape import Shape
+
+_LOG = logging.getLogger("dolfinx_grr")
+
+
+def run(arguments: Namespace) -> int:
+    """Everything is checked before the work starts, and the mesh is written last."""
+    comm = MPI.COMM_WORLD
+    target, source, landmarks = on_root(comm, lambda: _read_inputs(arguments))
+    loaded = io.read_mesh(arguments.mesh, comm)
+    loaded.check_output(arguments.output)
+    moving, sliding = (None if tags is None else loaded.facets(*tags) for tags in (arguments.moving, arguments.sliding))
+    if comm.rank == 0:
+        _LOG.info("read %s and %s; the first run also compiles its forms", arguments.mesh, arguments.target)
+    try:
+        result = register(
+            loaded.mesh,
+            target,
+            moving=moving,
+            sliding=sliding,
+            source=source,
+            landmarks=landmarks,
+            tolerance=arguments.tolerance,
+            certify=arguments.certify,
+        )
+    except RegistrationError as failure:
+        if failure.report is not None:
+            _show(arguments, loaded, failure.map, failure.report, target, moving)
+        raise
+    _show(arguments, loaded, result.map, result.report, target, moving)
+    if arguments.displacement:
+        x = loaded.mesh.geometry.x
+        io.write_displacement(arguments.displacement, loaded.mesh, result.map(x) - x)
+    if arguments.map:
+        result.map.save(arguments.map, comm)
+    result.map.deform(loaded.mesh)
+    loaded.write(arguments.output)
+    if comm.rank == 0 and not arguments.quiet:
+        print(f"wrote {arguments.output}")
+    return 0
+
+
+def _read_inputs(arguments: Namespace) -> tuple[Shape, Array | None, Array | None]:
+    inputs = [arguments.target, arguments.source, arguments.landmarks]
+    extras = [arguments.report, arguments.plot, arguments.displacement, arguments.map]
+    # The mesh alone may be morphed in place.
+    check_outputs([arguments.output, *extras], inputs)
+    check_outputs(extras, [arguments.mesh])
+    if arguments.plot:
+        from dolfinx_grr.plotting import check_picture
+
+        check_picture(arguments.plot)
+    if arguments.displacement and arguments.displacement.suffix.lower() not in (".vtu", ".xdmf"):
+        raise InputError(f"cannot write {arguments.displacement}: a displacement goes in a .vtu or .xdmf file")
+    return (
+        io.read_shape(arguments.target, as_listed=arguments.source is not None),
+        io.read_shape(arguments.source, as_listed=True).points if arguments.source else None,
+        io.read_table(arguments.landmarks) if arguments.landmarks else None,
+    )
+
+
+def _show(
+    arguments: Namespace, loaded: io.MeshFile, map: Map, report: Report, target: Shape, moving: Array | None
+) -> None:
+    """The report and the picture, which are most wanted when a fit has failed."""
+
+    def tell() -> None:
+        if not arguments.quiet:
+            print(report, flush=True)
+        if arguments.report:
+            figures = {
+                name: None if isinstance(value, float) and not math.isfinite(value) else value
+                for name, value in report.as_dict().items()
+            }
+            with replacing(arguments.report) as scratch:
+                scratch.write_text(json.dumps(figures, indent=2) + "\n")
+
+    on_root(loaded.mesh.comm, tell)
+    if arguments.plot:
+        from dolfinx_grr.plotting import plot_morph
+
+        plot_morph(arguments.plot, loaded.mesh, map, target, moving)
