@@ -7,14 +7,14 @@ from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.distance import Closest, Locator, facet_measures, facet_normals
 from dolfinx_grr.geometry.patches import connected_pieces, rim, smooth_patches
 from dolfinx_grr.matching.align import Similarity, align
-from dolfinx_grr.matching.cpd import coherent_point_drift
+from dolfinx_grr.matching.first_guess import first_guess
 from dolfinx_grr.matching.matches import Distances, Matches, Motion
 from dolfinx_grr.matching.surface import AGREEMENT, Surface
 from dolfinx_grr.matching.thinning import thin
 from dolfinx_grr.shape import Shape
 
-# Points on each side for the drift, and the width of its kernel on a boundary of size 1.
-_DRIFT_POINTS, _BETA = 700, 0.3
+# Points that stand for a boundary while it is aligned.
+_SAMPLES = 2000
 # The first round matches this many nodes; each further one twice as many, up to the second figure.
 _FIRST_NODES, _MOST_NODES = 2000, 16_000
 
@@ -30,6 +30,7 @@ class SpatialMatcher:
         assert boundary.facets is not None
         self._nodes, self._facets = boundary.points, boundary.facets
         self._surface = surface = Surface.of(target)
+        self._bare = target.facets is None
         pieces, edge = connected_pieces(self._facets), rim(self._facets)
         if surface.oriented and len(edge) == 0 and surface.pieces != pieces.max() + 1:
             raise InputError(
@@ -43,7 +44,7 @@ class SpatialMatcher:
         areas = np.bincount(self._facets.ravel(), facet_measures(self._nodes, self._facets).repeat(3))
         self._spacing = np.sqrt(areas / 2.6)
 
-        here, there = self._nodes[thin(self._nodes, 3 * _DRIFT_POINTS)], surface.samples(3 * _DRIFT_POINTS)[0]
+        here, there = self._nodes[thin(self._nodes, _SAMPLES)], self._samples(_SAMPLES)[0]
         pose = Similarity(1.0, np.eye(3), np.zeros(3))
         if free or len(edge) == 0:
             pose = align(here, there, landmarks=landmarks if len(landmarks[0]) else None)
@@ -53,14 +54,8 @@ class SpatialMatcher:
         self.outliers, self.noise = int(surface.outliers.sum()), surface.noise * self._back.scale
         self.notes: list[str] = []
 
-        self._first = thin(self._nodes, _DRIFT_POINTS)
-        goal = pose.inverse()(there[thin(there, _DRIFT_POINTS)])
-        drift = coherent_point_drift(self._nodes[self._first], goal, beta=_BETA, lam=300, tolerance=1e-2, rank=100)
-        self._drifted = self._back(pose(self._nodes + drift(self._nodes)))
-        if len(edge):
-            # The drift knows nothing of the walls that hold the rim.
-            self._first = self._first[Locator(self._nodes[edge]).closest(self._nodes[self._first]).distance > 0.05]
-            self._first = self._first if len(self._first) else np.arange(len(self._nodes))
+        places, self._first, self._corners = first_guess(self._nodes, self._facets, surface, there, pose)
+        self._drifted = self._back(places)
         self._count = _FIRST_NODES
         self._signs = self._facing(pieces)
 
@@ -77,16 +72,20 @@ class SpatialMatcher:
         nodes = self._owners[rows]
         feet, across, found = self._project(moved[nodes], normals[rows])
         weight, slack = np.full(len(rows), 1 / len(rows)), np.full(len(rows), 2 * self.noise)
+        tips = np.isin(nodes, self._corners)
+        theirs = normals.copy()
+        theirs[rows[found]] = across[found]
+        feet[tips], across[tips], found[tips] = self._drifted[nodes[tips]], 0, True
         # Over a gap in the scan a node has no partner, and follows its neighbours.
         forth = Matches(self._nodes[nodes], feet, across, weight, self._spacing[nodes], slack).select(found)
 
-        points, outward = self._surface.samples(count)
+        points, outward = self._samples(count)
         points, outward = self._back(points), outward @ self.placement.rotation
         near = Locator(moved, self._facets).closest(points)
         cosine = np.einsum(
             "ni,ni->n", outward, self._signs[near.facet, None] * facet_normals(moved, self._facets[near.facet])
         )
-        excess = near.distance - self._sags(moved, normals, near) - 2 * self.noise
+        excess = near.distance - self._sags(moved, [normals, theirs], near) - 2 * self.noise
         pulls = (excess > 0) & ((cosine if self._surface.oriented else np.abs(cosine)) > -AGREEMENT)
         corners, direction = self._facets[near.facet[pulls]], unit(points - near.point)[pulls]
         source = np.einsum("nk,nki->ni", near.weights[pulls], self._nodes[corners])
@@ -96,15 +95,24 @@ class SpatialMatcher:
 
     def distances(self, motion: Motion) -> Distances:
         moved = motion(self._nodes)
-        feet, _, found = self._project(moved, None)
+        feet, across, found = self._project(moved, None)
         to_target = lengths(feet - moved)
         if found.mean() > 0.7 and not found.all():
             self.notes = [f"a gap in the target was bridged: {(~found).sum()} nodes lie over it"]
             to_target = to_target[found]
         near = Locator(moved, self._facets).closest(self._points)
-        uncovered = near.distance - self._sags(moved, self._normals(moved, self._signs), near)
+        normals = self._normals(moved, self._signs)
+        theirs = np.where(self._sharp[:, None], normals, across[self._owners])
+        uncovered = near.distance - self._sags(moved, [normals, theirs], near)
         residual = max(to_target.max() - 2 * self.noise, uncovered.max() - 4 * self.noise, 0)
         return Distances(float(to_target.max()), float(near.distance.max()), float(residual))
+
+    def _samples(self, count: int) -> tuple[Array, Array]:
+        """Even points of the target, and their normals. Of a cloud only its own: others may lie past its rim."""
+        if not self._bare:
+            return self._surface.samples(count)
+        rows = thin(self._surface.points, count)
+        return self._surface.points[rows], self._surface.normals[rows]
 
     def _project(self, points: Array, normals: Array | None) -> tuple[Array, Array, Array]:
         rotation = self.placement.rotation
@@ -125,10 +133,8 @@ class SpatialMatcher:
         votes = np.einsum("ni,ni->n", across, facet_normals(self._drifted, self._facets[some]))
         return np.where(np.bincount(pieces[some], votes, pieces.max() + 1) < 0, -1.0, 1.0)[pieces]
 
-    def _sags(self, moved: Array, normals: Array, near: Closest) -> Array:
-        """How far a smooth surface through the nodes may stray from the facets at the places `near`."""
-        corners = moved[self._facets[near.facet]]
-        heights = np.einsum(
-            "nki,nki->nk", corners - corners.mean(axis=1, keepdims=True), normals[self._sides[near.facet]]
-        )
-        return np.abs(heights).max(axis=1)
+    def _sags(self, moved: Array, normals: list[Array], near: Closest) -> Array:
+        """How far a smooth surface through the nodes, with any of these normals, may stray from the facets `near`."""
+        corners, sides = moved[self._facets[near.facet]], self._sides[near.facet]
+        arms = corners - corners.mean(axis=1, keepdims=True)
+        return np.max([np.abs(np.einsum("nki,nki->nk", arms, each[sides])).max(axis=1) for each in normals], axis=0)
