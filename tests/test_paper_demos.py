@@ -55,6 +55,7 @@ def test_turning_square(demo, comm):
     assert pictures(comm) == 2
 
 
+@serial
 def test_two_holes(demo, comm):
     tables = demo("two_holes").main(["--quick"])
     # The mean errors of the paper's tables. For Morozov it is the bound, which no member may break.

@@ -7,7 +7,7 @@ from dolfinx_grr.arrays import Array, positive
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.objectives.objective import Objective
 from dolfinx_grr.solvers.feasible import descend
-from dolfinx_grr.solvers.pdipm import pdipm_in_tube
+from dolfinx_grr.solvers.interior import pdipm_in_tube
 from dolfinx_grr.solvers.statement import Statement, Task, check_tao_type
 from dolfinx_grr.solvers.tao import Options, Solution
 from dolfinx_grr.solvers.tube import Tube

@@ -10,7 +10,7 @@ from dolfinx_grr.errors import InputError
 from dolfinx_grr.objectives.energy import Energy
 from dolfinx_grr.objectives.objective import Objective
 from dolfinx_grr.solvers.constrained import Constrained
-from dolfinx_grr.solvers.pdipm import pdipm_below_bound
+from dolfinx_grr.solvers.interior import pdipm_below_bound
 from dolfinx_grr.solvers.penalty import Misfit, Penalty
 from dolfinx_grr.solvers.statement import UNCONSTRAINED, Infeasible, Task
 from dolfinx_grr.solvers.tao import Options, Solution

@@ -1,7 +1,7 @@
 """The quadratic programme of one constrained Newton step: min ½ dᵀ H d + gᵀ d with |miss + E d|_∞ ≤ radius.
 
 It is solved by Mehrotra's interior-point method, whose linear systems are condensed onto the constraint rows when
-these are few. PDIPM factors the whole KKT matrix instead, at a hundred times the cost.
+these are few. PDIPM factors the whole KKT matrix instead.
 """
 
 from collections.abc import Callable
@@ -33,19 +33,51 @@ class Step:
     multipliers: Array
 
 
-class Programme:
-    """The metric H and the rows E, factored for any number of gradients and misses."""
+class _Blocks:
+    """The Cholesky factor of a matrix that does not couple the unknowns of different `groups`."""
 
-    def __init__(self, metric: Matrix, table: Table) -> None:
-        self.metric, self.table, self.factor = metric, table, Cholesky(metric)
-        rows = table.matrix
+    def __init__(self, matrix: Matrix, groups: list[Array]) -> None:
+        self._parts = [(group, Cholesky(matrix if len(groups) == 1 else matrix[group][:, group])) for group in groups]
+
+    def forward(self, b: Array) -> Array:
+        result = np.empty_like(b)
+        for group, factor in self._parts:
+            result[group] = factor.forward(b[group])
+        return result
+
+    def backward(self, z: Array) -> Array:
+        result = np.empty_like(z)
+        for group, factor in self._parts:
+            result[group] = factor.backward(z[group])
+        return result
+
+
+def _components(metric: Matrix, dim: int) -> list[Array]:
+    """The unknowns of each component, if the metric keeps them apart as H² does. In 3D that saves 8/9 of the work."""
+    from scipy.sparse.csgraph import connected_components
+
+    count, labels = connected_components(sparse.csr_array(metric != 0), directed=False)
+    return [np.flatnonzero(labels == k) for k in range(count)] if count == dim else [np.arange(len(labels))]
+
+
+class Programme:
+    """The metric H and the rows E, factored for any number of gradients and misses.
+
+    H must have an entry wherever EᵀE has one. With `split`, the components are looked for and factored apart.
+    """
+
+    def __init__(self, metric: Matrix, table: Table, split: bool = False) -> None:
+        self.metric, self.table, rows = metric, table, table.matrix
         self.count, self.dim = rows.shape[0], table.apply(np.zeros(rows.shape[1])).shape[1]
+        self._unknowns = _components(metric, self.dim) if split else [np.arange(rows.shape[1])]
+        self.factor = _Blocks(metric, self._unknowns)
         # The size of a miss that a unit force causes, if only the nearest functions give way.
         self.compliance = float((rows * rows).sum() / metric.diagonal().sum()) or 1.0
         self._schur = None
         if self.count <= min(0.8 * rows.shape[1], _CONDENSED_ROWS):
             half = self.factor.forward(rows.T.toarray() if sparse.issparse(rows) else rows.T)
             self._schur = half.T @ half
+            self._rows = _components(self._schur, self.dim) if split else [np.arange(self.count)]
 
     def solve(self, gradient: Array, miss: Array, radius: float, multipliers: Array, gap: float) -> Step:
         """Go from a guess at the `multipliers` until the duality gap is below `gap`.
@@ -107,11 +139,11 @@ class Programme:
         if (schur := self._schur) is not None:
             matrix = schur.copy()
             matrix[np.diag_indices(self.count)] += theta + 1e-14 * self.compliance
-            factor = Cholesky(matrix)
+            factor = _Blocks(matrix, self._rows)
             return lambda q: (forces := solve(factor, q), -(schur @ forces), 0.0)
         # Stiffer springs than these would leave nothing of H in the sum.
         weight = 1 / (theta + 1e-11 * self.compliance)
-        factor = Cholesky(self.metric + self.table.pull(sparse.diags_array(weight, format="csr")))
+        factor = _Blocks(self.metric + self.table.pull(sparse.diags_array(weight, format="csr")), self._unknowns)
 
         def newton(q: Array) -> tuple[Array, Array, Array]:
             moved = -solve(factor, self._adjoint(weight * q))

@@ -28,7 +28,7 @@ class Metrics:
         # Weak springs hold the motions that cost nothing. They are in the metric only, so the minimizer is unchanged.
         self.spring = 1e-5 * self.stiffness
         self._springs = self.spring * normal + sparse.diags_array(1e-12 * diagonal, format="csr")
-        self.quadratic = Programme(metric + self._springs, self.table)
+        self.quadratic = Programme(metric + self._springs, self.table, split=True)
 
     def matrix(self, a: Array) -> Matrix:
         return self.energy.metric(a) + self._springs
@@ -80,9 +80,9 @@ class Tube:
         closest = metrics.quadratic.least_squares(self.miss(zero))
         misses = np.abs(self.miss(closest)).reshape(self.wanted.shape).max(axis=1)
         raise Infeasible(
-            f"no map of the space meets all points within {self.delta:.3g}; a least-squares fit misses point "
-            f"{np.argmax(misses)} by {misses.max():.3g}. Look for a source point with two targets or on a face that "
-            "is held; or allow a larger delta, or take a richer space",
+            f"found no map in the space that meets all points within {self.delta:.3g}; a least-squares fit misses "
+            f"point {np.argmax(misses)} by {misses.max():.3g}. Look for a source point with two targets or on a face "
+            "that is held; or allow a larger delta, or take a richer space",
             closest,
         )
 

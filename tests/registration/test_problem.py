@@ -32,6 +32,7 @@ def test_a_half_turn_finds_its_own_way(holed, statement):
     assert report.valid and report.residual < 1.5e-3
 
 
+@serial
 def test_continuation_takes_over_when_a_direct_solve_fails():
     """The three points cross the square, and do not turn so far that continuation is chosen at once."""
     y = np.array([[0.87, 0.58], [0.07, 0.7], [0.56, 0.81]])

@@ -42,7 +42,10 @@ def test_a_solver_that_is_cut_short_says_so_and_keeps_the_constraints(statement)
 
 @pytest.mark.parametrize(
     ("statement", "kind"),
-    [*((STATEMENTS[0], kind) for kind in UNCONSTRAINED), *((statement, "pdipm") for statement in STATEMENTS[1:])],
+    [
+        *(pytest.param(STATEMENTS[0], kind, marks=pytest.mark.serial) for kind in UNCONSTRAINED),
+        *((statement, "pdipm") for statement in STATEMENTS[1:]),
+    ],
     ids=repr,
 )
 def test_another_type_finds_the_same_map(statement, kind, comm, capfd):

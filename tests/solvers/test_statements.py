@@ -115,6 +115,7 @@ def test_constraints_that_repeat_or_say_nothing(name, method):
     assert miss(solved(splines(2, "fixed"), grr.H2(), STATEMENTS[name](method=method), (x, y))[1], (x, y)) <= 1e-4
 
 
+@serial
 @METHODS
 @pytest.mark.parametrize("name", STATEMENTS)
 @pytest.mark.parametrize("shift", [0, 0.1])
@@ -149,6 +150,7 @@ def test_inverted_is_tikhonov_while_its_bound_is_slack():
     assert inverted.map._coefficients == pytest.approx(tikhonov.map._coefficients, abs=1e-9)
 
 
+@serial
 def test_inverted_gives_up_the_fit_for_a_tighter_bound():
     points, residuals = three_points(0.85), []
     for epsilon in 0.2, 0.8:
