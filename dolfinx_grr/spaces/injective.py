@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.geometry.boxtree import BoxTree
 from dolfinx_grr.geometry.vectors import adjugate, determinant
+from dolfinx_grr.spaces.axes import SplineAxis
 from dolfinx_grr.spaces.basis import TensorBasis
 from dolfinx_grr.spaces.patches import Patches, extremes, pieces
 
@@ -25,12 +26,42 @@ def faces_embed(basis: TensorBasis, coefficients: Array) -> bool:
     """
     if not np.isfinite(coefficients).all():
         return False
+    if basis.dim == 2 and basis.is_sparse and _outline_simple(basis, coefficients):
+        return True
     patches = Patches.covering(basis)
     while not _proven(patches, coefficients):
         if len(patches) * 2**basis.dim > min(_PATCHES, _COEFFICIENTS / patches.coefficient_count):
             return False
         patches = patches.split()
     return True
+
+
+def _outline_simple(basis: TensorBasis, coefficients: Array) -> bool:
+    """In the plane, the faces are spline curves, whose control polygon gives a far sharper proof.
+
+    A span lies in the box around its control points, and heads within the directions of the edges between them. So
+    two spans do not meet if their boxes are apart, or if the polygon turns by less than π from the one to the other.
+    """
+    image, sides = coefficients + basis.affine(np.eye(2), np.zeros(2)), []
+    for k, end, way in ((0, 0, 1), (1, -1, 1), (0, -1, -1), (1, 0, -1)):
+        axis = basis.axes[k]
+        assert isinstance(axis, SplineAxis)
+        cells = len(axis.breaks) - 1
+        fine = SplineAxis(np.interp(np.arange(4 * cells + 1) / 4, np.arange(cells + 1), axis.breaks), axis.degree)
+        sides.append((fine.transfer(axis) @ image.take(end, 1 - k))[::way][:-1])
+    polygon, degree = np.vstack(sides), max(axis.degree for axis in basis.axes)
+    count, edges = len(polygon), (np.roll(polygon, -1, axis=0) - polygon) @ (1, 1j)
+    if np.abs(edges).min() <= 1e3 * (margin := _MARGIN * np.abs(polygon).max()):
+        return False
+    spans = polygon[(np.arange(count)[:, None] + np.arange(degree + 1)) % count].T
+    boxes = BoxTree(spans.min(axis=1) - margin, spans.max(axis=1) + margin)
+    first, second = np.sort(np.hstack(list(boxes.overlaps())), axis=0)
+    turned = np.concatenate([[0], np.cumsum(np.tile(np.abs(np.angle(np.roll(edges, -1) / edges)), 3))])
+    one_way, other_way = (
+        turned[second + degree - 1] - turned[first],
+        turned[first + count + degree - 1] - turned[second],
+    )
+    return bool((np.minimum(one_way, other_way) < 0.99 * np.pi).all())
 
 
 def _proven(patches: Patches, coefficients: Array) -> bool:
