@@ -3,7 +3,7 @@
     python benchmarks/bench_statements.py [--quick]
 
 Times are CPU seconds. `first` is the set-up and the first solve, with the forms already compiled; `seconds` is the
-median of the further solves, and `ratio` holds it against Tikhonov's. The objective is the default one.
+mean of the further solves, and `ratio` holds it against Tikhonov's. The objective is the default one.
 """
 
 import sys
@@ -39,7 +39,7 @@ def measure(mesh, build_space, statement, targets):
     first, *further = np.diff(clock)
     return {
         "first": float(first),
-        "seconds": float(np.median(further)),
+        "seconds": float(np.mean(further)),
         "iterations": float(np.mean([report.iterations for report in reports])),
         "error": max(report.residual for report in reports),
         "q_min": min(report.quality_after for report in reports),

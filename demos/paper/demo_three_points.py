@@ -28,7 +28,7 @@ ELASTIC = {"linear elasticity": grr.LinearElasticity(), "neo-Hookean": grr.NeoHo
 def main(argv=None):
     quick = is_quick(argv)
     mesh = grr.examples.mesh("square", 0.1 if quick else 0.05).mesh
-    degree, potential_degree, degrees = (8, 12, (6, 8)) if quick else (24, 35, (6, 8, 10, 12, 16, 20, 24))
+    degree, potential_degree, degrees = (8, 12, (6,)) if quick else (24, 35, (6, 8, 10, 12, 16, 20, 24))
     times, deltas = ((0.7, 1), (1e-6,)) if quick else ((0.2, 0.4, 0.6, 0.7, 0.8, 0.9, 1), (1e-6, 1e-4, 1e-2))
     full, maps = grr.PolynomialSpace(BOX, degree, "slip"), {}
 

@@ -63,8 +63,7 @@ def draw_curves(name, variable, groups, keys=("q_min", "J_min", "iterations")):
                 panel.plot(
                     list(rows), [row[key] for row in rows.values()], marker=marker, fillstyle="none", label=label
                 )
-            if key == "J_min":  # Where nothing holds it, the Jacobian falls far below zero.
-                panel.set_yscale("symlog", linthresh=1, linscale=2)
+            panel.axhline(0, color="0.5", linewidth=0.8)
             panel.set_ylabel(key)
             panel.grid(alpha=0.3)
         panels[0].set_title(title)

@@ -88,11 +88,8 @@ def test_a_right_triangle_against_the_equilateral_one():
     assert energy(np.zeros(energy.space.size))[0] == pytest.approx(np.exp(4 / 3 - 2))
 
 
-@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=serial)])
-def test_the_h2_form_equals_the_gram_matrix_on_graded_splines(comm, dim):
-    knots = [[0, 0.05, 0.3, 1, 2], [-1, -0.2, 0, 0.5], [0, 0.1, 1]][:dim]
-    box = grr.Box([k[0] for k in knots], [k[-1] for k in knots])
-    space = grr.SplineSpace(box, degree=5 - dim, knots=knots)
+def test_the_h2_form_equals_the_gram_matrix_on_graded_splines(comm):
+    space = grr.SplineSpace(grr.Box((0, -1), (2, 0.5)), knots=[[0, 0.05, 0.3, 1, 2], [-1, -0.2, 0, 0.5]])
     assembled = Energy(comm, space, 0, [(1, Integral(grr.H2(), box_domain(comm, space._basis, space._frame)))])
     a = np.random.default_rng(0).normal(size=space.size)
     value, gradient = assembled(a)

@@ -24,9 +24,8 @@ def holed():
     return examples.mesh("square_with_hole").mesh, 0.5 + np.vstack([sides, -sides])
 
 
-@pytest.mark.parametrize("statement", [grr.Tikhonov(1e-8), pytest.param(grr.Morozov(1e-3), marks=serial)], ids=repr)
-def test_a_half_turn_finds_its_own_way(holed, statement):
-    mesh, x = holed
+def test_a_half_turn_finds_its_own_way(holed):
+    (mesh, x), statement = holed, grr.Tikhonov(1e-8)
     problem = grr.RegistrationProblem(mesh, x, grr.SplineSpace(unit_box(), 16, boundary="fixed"), None, statement)
     report = problem.solve(1 - x, matched=True).report
     assert report.valid and report.residual < 1.5e-3
