@@ -44,6 +44,20 @@ def crossings(points: Array, facets: Array, part: tuple[int, int] = (0, 1)) -> A
     return pairs[np.lexsort(pairs.T[::-1])]
 
 
+def star_shaped(points: Array, facets: Array) -> bool:
+    """Whether each ray from the mean of the points meets closed, oriented triangles just once: then none cross.
+
+    All triangles must face away from that point, and their solid angles must add up to one sphere.
+    """
+    rays = components(points - points.mean(axis=0))
+    rays /= np.maximum(np.sqrt(dot(rays, rays)), np.finfo(float).tiny)
+    a, b, c = rays.take(np.ascontiguousarray(facets.T), axis=1).swapaxes(0, 1)
+    volumes = determinant([a, b, c])
+    return bool(
+        volumes.min() > _ROUNDING and np.arctan2(volumes, 1 + dot(a, b) + dot(b, c) + dot(c, a)).sum() < 3 * np.pi
+    )
+
+
 def _meet(x: Array, first: Array, second: Array) -> Array:
     """Which pairs of facets, given as indices (d, pairs) into `x` (d, n), meet."""
     dim = len(x)

@@ -13,7 +13,7 @@ from dolfinx_grr.arrays import Array, blocks, extent
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.boundary import gather_boundary
 from dolfinx_grr.geometry.cells import Cells
-from dolfinx_grr.geometry.crossing import crossings
+from dolfinx_grr.geometry.crossing import crossings, star_shaped
 from dolfinx_grr.geometry.element import Element
 from dolfinx_grr.geometry.fingerprint import uniform
 from dolfinx_grr.geometry.vectors import components, determinant
@@ -76,8 +76,8 @@ class Reference:
             raise InputError("the mesh has a NaN or infinite coordinate")
         self.boundary = gather_boundary(mesh)
         self.size = extent(self.boundary.points)
-        self.orientation, quality = self.cells.inspect(self.x)
-        self.quality = self.comm.allreduce(float(quality.min(initial=1)), op=MPI.MIN)
+        self.orientation, self.qualities = self.cells.inspect(self.x)
+        self.quality = self.comm.allreduce(float(self.qualities.min(initial=1)), op=MPI.MIN)
         if flat := self.comm.allreduce(int((self.orientation == 0).sum())):
             raise InputError(f"the reference mesh is already folded: {flat} of its cells are flat or fold inside")
         if self._overlaps(mesh):
@@ -114,6 +114,8 @@ class Reference:
         """Whether the boundary crosses itself when its nodes are at `points`. Collective."""
         if not np.isfinite(points).all():
             return True
+        if self.dim == 3 and star_shaped(points, self.boundary.facets):
+            return False
         pairs = self._pairs(points)
         if not self.comm.allreduce(len(pairs) > 0, op=MPI.LOR):
             return False
@@ -133,22 +135,28 @@ class Reference:
         signed volumes depends on the boundary alone: throw the inner nodes about, and see whether it changes.
         """
         keys = np.asarray(mesh.geometry.input_global_indices).astype(np.uint64)
-        before = (self.x - self.boundary.points.min(axis=0)) / self.size
-        thrown = np.column_stack([uniform(keys, axis) for axis in range(self.dim)])
-        held = self.boundary.local_nodes(mesh)[0]
-        thrown[held] = before[held]
-        change = self.orientation * (_signed_volumes(self.cells, thrown) - _signed_volumes(self.cells, before))
-        total, squares = reduce_all(self.comm, np.array([change.sum(), change @ change]))
+        thrown, gathered = np.column_stack([uniform(keys, axis) for axis in range(self.dim)]), np.zeros_like(self.x)
+        held, on_boundary = self.boundary.local_nodes(mesh)[0], np.zeros(len(self.x), bool)
+        thrown[held] = gathered[held] = (self.x[held] - self.boundary.points.min(axis=0)) / self.size
+        on_boundary[held] = True
+        # With the inner nodes gathered in one point, only cells at the boundary have a volume.
+        outer = np.unique(np.flatnonzero(on_boundary.take(self.cells.nodes)) // self.cells.nodes.shape[1])
+        volumes = self.orientation * _signed_volumes(self.cells, thrown)
+        change = volumes.sum() - self.orientation[outer] @ _signed_volumes(self.cells.select(outer), gathered)
+        total, squares = reduce_all(self.comm, np.array([change, volumes @ volumes]))
         return bool(abs(total) > 1e-11 * (1 + np.sqrt(squares)))
 
 
 def _signed_volumes(cells: Cells, x: Array) -> Array:
     """Of the straight cells through the vertices, up to a common factor."""
     element = Element(cells.element.cell, 1, cells.element.variant)
-    gauss = element.points[:1] if element.simplex else 0.5 + (element.points - 0.5) / np.sqrt(3)
+    gauss = 0.5 + (element.points - 0.5) / np.sqrt(3)
     table, rows = element.gradients(gauss), components(x)
     volumes = np.empty(len(cells))
     for block in blocks(len(cells), 4096):
-        corners = rows.take(cells.nodes[block, : element.vertices].T, axis=1)
-        volumes[block] = determinant(table[:, None] @ corners).sum(axis=0)
+        corners = rows.take(cells.nodes[block, : element.vertices].T.astype(np.intp, order="C"), axis=1)
+        if element.simplex:
+            volumes[block] = determinant(corners[:, 1:] - corners[:, :1])
+        else:
+            volumes[block] = determinant(table[:, None] @ corners).sum(axis=0)
     return volumes

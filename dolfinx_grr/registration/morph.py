@@ -34,14 +34,14 @@ if TYPE_CHECKING:
     from dolfinx.mesh import Mesh
 
 
-# The objective is ½ ∫ |∇∇u|² plus this many times the mean of the mesh barrier, in which all cells count alike.
-_BARRIER_WEIGHT = 300.0
+# The objective is ½ ∫ |∇∇u|² plus this many times the mean of the mesh barrier, by dimension.
+_BARRIER_WEIGHT = {2: 300.0, 3: 100.0}
 # With κ = 2 the barrier is awake on every cell. Its early parabola keeps a needed large distortion affordable.
 _MESH_BARRIER = ExpMesh(kappa=2.0, _cap=3.0)
 _JACOBIAN_BARRIER = ExpJacobian(epsilon=0.05, _cap=3.0)
 # By dimension: steps of BQNLS in one metric, and metrics in one solve.
 _STEPS, _METRICS = {2: 6, 3: 30}, {2: 12, 3: 2}
-# Cells in one draw of the sample.
+# Cells in one draw of the sample, at the least. It keeps up with the knots, or the map would learn it by heart.
 _SAMPLE = 2500
 # Below this distortion no cell needs more attention than the even sample gives it.
 _AWAKE = 1.5
@@ -64,6 +64,7 @@ class Discretization:
         self, setting: Setting, knots: Knots, sample: CellSample, jacobian: bool, old: "Discretization | None" = None
     ) -> None:
         self.setting, self.knots, self.sample, self.jacobian = setting, knots, sample, jacobian
+        self._weight = _BARRIER_WEIGHT[len(knots.breaks)]
         self.space: Space = old.space if old and old.knots is knots else setting.walls.space(knots.basis, knots.cut)
         self._on_cells: Integral = (
             old._on_cells
@@ -82,7 +83,7 @@ class Discretization:
     @cached_property
     def energy(self) -> Energy:
         integrals = [self._on_cells, self._on_box] if self.jacobian else [self._on_cells]
-        return Energy(self.setting.comm, self.space, self.space.box.volume, [(_BARRIER_WEIGHT, i) for i in integrals])
+        return Energy(self.setting.comm, self.space, self.space.box.volume, [(self._weight, i) for i in integrals])
 
     @cached_property
     def _barrier_metric(self) -> BarrierMetric:
@@ -95,7 +96,7 @@ class Discretization:
         calm, steep = self._barrier_metric.at(
             space._expand(a), energy.tables[self._on_cells.domain] if planar else None
         )
-        scalar = xi * energy.h2 * space._scalar_h2 + xi * _BARRIER_WEIGHT * energy.add_up(calm)
+        scalar = xi * energy.h2 * space._scalar_h2 + xi * self._weight * energy.add_up(calm)
         if not planar:
             return factor_isotropic(space, scalar + misfit), False
         if self.jacobian:
@@ -103,7 +104,7 @@ class Discretization:
             steep = on_box if steep is None else steep + on_box
         if steep is None:
             return Cholesky(space._restrict(scalar) + misfit), False
-        return Cholesky(space._restrict(scalar) + (misfit + xi * _BARRIER_WEIGHT * energy.add_up(steep))), True
+        return Cholesky(space._restrict(scalar) + (misfit + xi * self._weight * energy.add_up(steep))), True
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,6 +172,7 @@ class Morph:
         """The same map on finer knots, on another sample, or with the Jacobian barrier added."""
         old = self.on
         knots, sample, jacobian = knots or old.knots, sample or old.sample, jacobian or old.jacobian
+        sample = sample.enlarged(knots.basis.size * 2 // 3)
         if knots is old.knots and sample is old.sample and jacobian == old.jacobian:
             return self
         on = Discretization(old.setting, knots, sample, jacobian, old)

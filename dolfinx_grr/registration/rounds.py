@@ -31,6 +31,8 @@ _PATIENCE = 3
 _STRAINED = 3.0
 # Finer knots relieve a few strained cells. If there are more than this many, the strain is in the task.
 _LOCAL = 200
+# A boundary of more facets is searched for crossings only at the end.
+_SEARCHED = 30_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +92,7 @@ class Rounds:
 
     def run(self, morph: Morph, matched: bool) -> Round:
         """Improve a map until it meets the aim or stops getting better. Returns the best round."""
-        matches, history = self._match(morph), []
+        matches, history, spare = self._match(morph), [], False
         for count in range(_MOST_ROUNDS):
             # With known partners, the approach was the first round.
             solved = morph if matched and count == 0 else self._solve(morph, matches)
@@ -108,13 +110,15 @@ class Rounds:
             best = min(history, key=self._rank)
             if best.valid and best.miss <= self._aim and (best.morph.worst < 2 * _STRAINED or best is not history[-1]):
                 break
-            if self._stalled(history):
+            if not spare and self._stalled(history):
                 break
             if not folded:
                 if history[-1].miss > self._aim or not history[-1].valid:
                     step = np.clip(0.4 * self._aim / max(history[-1].miss, 1e-300), 0.1, 0.3)
                     self._xi = max(self._xi * float(step), _LEAST_XI)
-                knots = self._finer(morph, matches, misses)
+                # In 3D finer knots cost ten times as much, so a lower ξ alone gets its chance at a near miss.
+                spare = self._reference.dim == 3 and history[-1].miss < 5 * self._aim and not spare
+                knots = morph.on.knots if spare else self._finer(morph, matches, misses)
                 morph = morph.resampled().changed(knots)
                 if history[-1].valid and history[-1].miss <= self._aim and morph is solved:
                     break
@@ -143,7 +147,8 @@ class Rounds:
     def _assess(self, morph: Morph, misses: Array) -> Round:
         miss, reference = float(misses.max()), self._reference
         # A cheap fit is no use, so its boundary need not be searched for crossings.
-        valid = np.isfinite(morph.worst) and (miss > self._tolerance or not morph.crosses(reference))
+        searched = miss <= self._tolerance and len(reference.boundary.facets) <= _SEARCHED
+        valid = np.isfinite(morph.worst) and not (searched and morph.crosses(reference))
         return Round(morph, miss, float(np.sqrt(np.mean(misses**2))), bool(valid), self._xi)
 
     def _cost(self, outcome: Round) -> float:
@@ -156,7 +161,7 @@ class Rounds:
         return not outcome.valid, outcome.miss > self._tolerance, self._cost(outcome)
 
     def _stalled(self, history: list[Round]) -> bool:
-        """Whether the last rounds gained little. An acceptable map on the final knots gets one round, and must gain much."""
+        """Whether the last rounds gained little. On the final knots, an acceptable map must gain much at once."""
         final = len(history) > 1 and history[-1].morph.on.knots is history[-2].morph.on.knots
         settled = final and min(map(self._rank, history[:-1]))[:2] == (False, False)
         patience, gain = (1, 0.5) if settled and history[-2].miss < self._tolerance / 3 else (_PATIENCE, 0.2)

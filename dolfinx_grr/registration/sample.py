@@ -22,10 +22,12 @@ from dolfinx_grr.parallel import reduce_all
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh
 
-# Meshes of up to this many cells are watched whole between solves; of larger ones, a pool of a third as many.
-_WATCHED = 120_000
+# Meshes of up to this many cells are watched whole between solves; of larger ones, a pool of about so many.
+_WATCHED, _POOL = 120_000, 10_000
 # Beyond this distortion all cells are equally urgent.
 _URGENT = 30.0
+# Below this distortion, a cell outside the pool is not worth another solve.
+_HARMLESS = 4.0
 # Cells of lower quality, such as those of a boundary layer, count no more than one of this quality.
 _POOR = 0.65
 
@@ -55,14 +57,21 @@ class CellSample:
         """Cells count `by_measure`, or else the more the poorer they are: those set the least quality. Collective."""
         reference = Reference.of(mesh)
         keys = np.asarray(mesh.topology.original_cell_index)[: len(reference.cells)].astype(np.uint64)
-        part = 1.0 if reference.count <= _WATCHED else _WATCHED / 3 / reference.count
-        pool = np.flatnonzero(uniform(keys) < part)
-        cells = reference.cells.select(pool)
-        shares = cells.measures(reference.x) if by_measure else np.maximum(cells.quality(reference.x), _POOR) ** -10.0
-        shares = shares / mesh.comm.allreduce(shares.sum())
-        even = 1 / part / reference.count
-        chances = np.minimum(budget * np.maximum(even, shares / 2), 1)
-        return cls(reference, keys, budget, pool, shares, chances)
+        weights = reference.cells.measures(reference.x) if by_measure else _attention(reference.qualities)
+        shares = weights / mesh.comm.allreduce(weights.sum())
+        interest = np.maximum(shares / 2, 1 / reference.count)
+        watched = (
+            np.ones(len(keys)) if reference.count <= _WATCHED else np.minimum(max(_POOL, 2 * budget) * interest, 1)
+        )
+        pool = np.flatnonzero(uniform(keys) < watched)
+        chances = np.minimum(budget * interest[pool] / watched[pool], 1)
+        return cls(reference, keys, budget, pool, shares[pool] / watched[pool], chances)
+
+    def enlarged(self, budget: int) -> "CellSample":
+        """With a larger budget, if it is larger by half."""
+        if budget < 1.5 * self.budget or self.budget >= self.reference.count:
+            return self
+        return replace(self, budget=budget, chances=np.minimum(self.chances * budget / self.budget, 1))
 
     @cached_property
     def _watched(self) -> tuple[Cells, Array]:
@@ -111,7 +120,7 @@ class CellSample:
         if self.reference.count <= _WATCHED:
             return self
         worst = comm.allreduce(distortion[self.pool].max(initial=1), op=MPI.MAX)
-        offenders = np.setdiff1d(np.flatnonzero(distortion > min(1.3 * worst, _URGENT)), self.pool)
+        offenders = np.setdiff1d(np.flatnonzero(distortion > min(max(1.5 * worst, _HARMLESS), _URGENT)), self.pool)
         if (count := comm.allreduce(len(offenders))) == 0:
             return self
         part = min(1, self.budget / count)
@@ -122,3 +131,9 @@ class CellSample:
             for old, new in [(self.pool, offenders), (self.shares, 1 / part / self.reference.count), (self.chances, 1)]
         )
         return replace(self, pool=pool, shares=shares, chances=chances)
+
+
+def _attention(qualities: Array) -> Array:
+    """The tenth power of the inverse quality: on the two-hole plate it raises the least quality from 0.43 to 0.52."""
+    square = np.maximum(qualities, _POOR) ** -2
+    return square * (square**2) ** 2

@@ -76,7 +76,7 @@ class SplineAxis(Axis):
         return np.ones(self.size)
 
     @cached_property
-    def _powers(self) -> Array:
+    def powers(self) -> Array:
         """Cox and de Boor's recursion in each cell's own coordinate s in [0, 1]: (cell, power of s, function)."""
         p, left, width = self.degree, self.breaks[:-1], np.diff(self.breaks)
         span = np.arange(len(left)) + p
@@ -97,7 +97,7 @@ class SplineAxis(Axis):
         return np.searchsorted(self.breaks[1:-1], t, side="right")
 
     def local(self, t: Array, derivative: int = 0) -> tuple[Array, Array]:
-        cell, width, table = self.cell(t), np.diff(self.breaks), self._powers
+        cell, width, table = self.cell(t), np.diff(self.breaks), self.powers
         for _ in range(derivative):
             table = table[:, 1:] * np.arange(1, table.shape[1])[:, None] / width[:, None, None]
         s = (t - self.breaks[cell]) / width[cell]

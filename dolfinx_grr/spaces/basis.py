@@ -13,11 +13,14 @@ from scipy import sparse
 from dolfinx_grr.arrays import Array, blocks
 from dolfinx_grr.geometry.box import Box
 from dolfinx_grr.spaces.axes import Axis, SplineAxis
+from dolfinx_grr.spaces.bulk import evaluate_by_cell
 
 type Matrix = Any  # a NumPy array or a SciPy sparse array
 
 # Entries of a block's table: small enough to stay in cache.
 _BLOCK_ENTRIES = 2**17
+# From this many points on, it pays to sort them into the cells of a spline.
+_BULK = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +101,16 @@ class TensorBasis:
 
     def evaluate(self, coefficients: Array, points: Array, along: int | None = None) -> Array:
         """A displacement, or its derivative `along` an axis, at (n, d) points."""
+        splines = [axis for axis in self.axes if isinstance(axis, SplineAxis)]
+        if along is not None or not splines or len(points) < max(_BULK, 40 * self.size):
+            return self._evaluate(coefficients, points, along)
+        result = evaluate_by_cell(splines, coefficients, points)
+        ends = zip(points.T, self.box.lower, self.box.upper, strict=True)
+        outside = np.flatnonzero(reduce(np.logical_or, [(t < low) | (t > high) for t, low, high in ends]))
+        result[outside] = self._evaluate(coefficients, points[outside], None)
+        return result
+
+    def _evaluate(self, coefficients: Array, points: Array, along: int | None) -> Array:
         closed = self.closed_faces(coefficients)
         result = np.empty((len(points), self.dim))
         width = len(self._stencil) if self.is_sparse else self.size // self.shape[0] * self.dim
@@ -112,9 +125,25 @@ class TensorBasis:
             result[block] = partial
         return result
 
+    @cached_property
+    def _grams(self) -> list[list[Array]]:
+        return [[axis.gram(k) for k in range(3)] for axis in self.axes]
+
+    def apply_h2(self, coefficients: Array) -> Array:
+        """`gram([2])` times coefficients (*shape, d), one axis at a time."""
+        # Entry k gathers the terms with k derivatives along the axes so far, each divided by its factorials.
+        sums = [coefficients]
+        for grams in self._grams:
+            rows = [values.reshape(len(grams[0]), -1).T for values in sums]
+            orders = range(3) if grams is not self._grams[-1] else [2]
+            sums = [
+                sum(rows[j] @ grams[k - j] / math.factorial(k - j) for j in range(min(k + 1, len(rows))))
+                for k in orders
+            ]
+        return 2 * np.moveaxis(sums[0].reshape(self.dim, *self.shape), 0, -1)
+
     def gram(self, orders: Sequence[int]) -> Matrix:
-        """The Gram matrix of the sum of the H^k seminorms over the box, for k in `orders`."""
-        grams = [[axis.gram(k) for k in range(max(orders) + 1)] for axis in self.axes]
+        """The Gram matrix of the sum of the H^k seminorms over the box, for k in `orders`, up to 2."""
         bands = [
             np.nonzero(np.abs(np.subtract.outer(*[np.arange(axis.size)] * 2)) <= axis.degree) for axis in self.axes
         ]
@@ -122,7 +151,7 @@ class TensorBasis:
         for powers in itertools.product(range(max(orders) + 1), repeat=self.dim):
             if sum(powers) in orders:
                 repeats = math.factorial(sum(powers)) / math.prod(map(math.factorial, powers))
-                factors = [gram[k][band] for gram, k, band in zip(grams, powers, bands, strict=True)]
+                factors = [gram[k][band] for gram, k, band in zip(self._grams, powers, bands, strict=True)]
                 data += reduce(np.multiply.outer, factors[1:], repeats * factors[0])
         strides = np.cumprod((*self.shape[1:], 1)[::-1])[::-1]
         rows, columns = (

@@ -71,7 +71,7 @@ class Space:
         return self._restrict(self._scalar_h2)
 
     def _apply_h2(self, a: Array) -> Array:
-        return self._embedding.T @ (self._scalar_h2 @ (self._embedding @ a).reshape(-1, self._basis.dim)).ravel()
+        return self._basis.apply_h2(self._expand(a)).ravel() @ self._embedding / self.box.volume
 
 
 def held_components(basis: TensorBasis, boundary: str) -> Array:
