@@ -30,12 +30,12 @@ def fingerprint(mesh: "Mesh") -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
-def cell_keys(mesh: "Mesh") -> Array:
-    """A uint64 hash of each owned cell, from where its nodes are, in their order in the cell. Collective."""
+def cell_keys(mesh: "Mesh", ghosts: bool = False) -> Array:
+    """A uint64 hash of each owned cell (and ghost), from where its nodes are, in their order. Collective."""
     low, size = _frame(mesh)
     steps = np.floor((mesh.geometry.x - low) / size * _STEPS + _OFFSET).astype(np.uint64)
     nodes = mix(mix(mix(steps[:, 0]) + steps[:, 1]) + steps[:, 2])
-    cells = mesh.geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
+    cells = mesh.geometry.dofmaps[0][: None if ghosts else mesh.topology.index_map(mesh.topology.dim).size_local]
     keys = np.zeros(len(cells), dtype=np.uint64)
     for column in cells.T:
         keys = mix(keys + nodes[column])

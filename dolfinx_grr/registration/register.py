@@ -12,6 +12,7 @@ from dolfinx_grr.errors import InputError, RegistrationError
 from dolfinx_grr.geometry.box import Box
 from dolfinx_grr.geometry.reference import Reference
 from dolfinx_grr.parallel import agree, collective, one_blas_thread
+from dolfinx_grr.registration.knots import Knots
 from dolfinx_grr.registration.registrar import Registrar
 from dolfinx_grr.registration.report import Result, require_certificate
 from dolfinx_grr.shape import Shape, as_shape
@@ -58,7 +59,7 @@ def register(
     began, reference = time.perf_counter(), Reference.of(mesh)
     with collective(mesh.comm):
         shape = as_shape(target, reference.dim)
-        start = None if source is None else _on_reference(reference, source, "the source")
+        start = None if source is None else on_reference(reference, source, "the source")
         check_target(reference, shape, start)
         pairs = _landmarks(reference, landmarks)
         tolerance = None if tolerance is None else positive(tolerance, "the tolerance")
@@ -66,19 +67,33 @@ def register(
     options = {name.lstrip("-"): value for name, value in (petsc_options or {}).items()}
     with one_blas_thread():
         registrar = Registrar(mesh, moving, sliding, options)
-        goal = registrar.goal(shape, start, pairs, tolerance)
-        knots = registrar.knots(goal)
-        try:
-            result = registrar.fit(goal, knots, began, shape.notes)
-            return require_certificate(result) if certify else result
-        except RegistrationError as failure:
-            # The mesh barrier cannot see a map fold in a hole or between cells. The Jacobian barrier can, at a price.
-            report = failure.report
-            if report is None or report.inverted or report.residual > report.tolerance:
-                raise
-        goal = registrar.goal(shape, start, pairs, tolerance)
-        result = registrar.fit(goal, knots, began, shape.notes, jacobian=True)
+        return solve(registrar, shape, start, pairs, tolerance, began, certify)
+
+
+def solve(
+    registrar: Registrar,
+    shape: Shape,
+    start: Array | None,
+    pairs: tuple[Array, Array],
+    tolerance: float | None,
+    began: float,
+    certify: bool = False,
+    knots: Knots | None = None,
+) -> Result:
+    """`register` for checked input, from the given first `knots` or from those that suit the target."""
+    goal = registrar.goal(shape, start, pairs, tolerance)
+    knots = knots or registrar.knots(goal)
+    try:
+        result = registrar.fit(goal, knots, began, shape.notes)
         return require_certificate(result) if certify else result
+    except RegistrationError as failure:
+        # The mesh barrier cannot see a map fold in a hole or between cells. The Jacobian barrier can, at a price.
+        report = failure.report
+        if report is None or report.inverted or report.residual > report.tolerance:
+            raise
+    goal = registrar.goal(shape, start, pairs, tolerance)
+    result = registrar.fit(goal, knots, began, shape.notes, jacobian=True)
+    return require_certificate(result) if certify else result
 
 
 def check_target(reference: Reference, target: Shape, source: Array | None) -> None:
@@ -95,7 +110,7 @@ def check_target(reference: Reference, target: Shape, source: Array | None) -> N
         )
 
 
-def _on_reference(reference: Reference, values: ArrayLike, name: str) -> Array:
+def on_reference(reference: Reference, values: ArrayLike, name: str) -> Array:
     points = as_points(values, name, reference.dim)
     if not (inside := Box.around(reference.boundary.points, 0.25).contains(points)).all():
         raise InputError(f"row {np.argmin(inside)} of {name} lies far outside the mesh: it must be on the reference")
@@ -112,4 +127,4 @@ def _landmarks(reference: Reference, landmarks: Any) -> tuple[Array, Array]:
         pairs = pairs.reshape(len(pairs), 2, -1).swapaxes(0, 1)
     if pairs.ndim != 3 or len(pairs) != 2:
         raise InputError(f"landmarks must be two arrays of shape (k, {dim}), or one of shape (k, {2 * dim})")
-    return _on_reference(reference, pairs[0], "the landmarks"), as_points(pairs[1], "the landmarks", dim)
+    return on_reference(reference, pairs[0], "the landmarks"), as_points(pairs[1], "the landmarks", dim)

@@ -25,7 +25,8 @@ class Report:
         quality_before: The least cell quality of the reference: 1 for a regular cell, 0 for a flat one.
         quality_after: That of the moved mesh.
         inverted: The number of inverted cells.
-        valid: Whether no cell is inverted and the boundary does not cross itself.
+        valid: Whether no cell is inverted and the boundary does not cross itself. None if a model was told not
+            to check; `quality_after` is then NaN, and `inverted` 0.
         outliers: The number of target points that were ignored.
         iterations: Of the optimizer, in all.
         seconds: Wall time.
@@ -39,7 +40,7 @@ class Report:
     quality_before: float
     quality_after: float
     inverted: int
-    valid: bool
+    valid: bool | None
     outliers: int
     iterations: int
     seconds: float
@@ -69,8 +70,9 @@ class Report:
     def __str__(self) -> str:
         limit = "" if self.tolerance is None else f" (tolerance {self.tolerance:.2e})"
         crossed = "NOT VALID: the boundary crosses itself" if self.inverted == 0 else "NOT VALID"
+        state = f"{'valid' if self.valid else crossed}, {self.inverted} cells inverted"
         rows = {
-            "mesh": f"{'valid' if self.valid else crossed}, {self.inverted} cells inverted",
+            "mesh": "NOT CHECKED" if self.valid is None else state,
             "map": f"{'certified' if self.certified else 'not certified'}, Jacobian at least {self.jacobian_bound:.3g}",
             "mesh to target": f"{self.mesh_to_target:.2e}",
             "target to mesh": f"{self.target_to_mesh:.2e}",

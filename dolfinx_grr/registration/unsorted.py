@@ -11,9 +11,11 @@ from dolfinx_grr.geometry.distance import Locator
 from dolfinx_grr.geometry.reference import Reference
 from dolfinx_grr.matching.cpd import coherent_point_drift
 from dolfinx_grr.matching.projection import Projection
+from dolfinx_grr.matching.reduced_cpd import reduced_drift
 from dolfinx_grr.objectives.energy import Energy
 from dolfinx_grr.shape import Shape
 from dolfinx_grr.solvers.penalty import Misfit, Penalty
+from dolfinx_grr.spaces.reduced import ReducedSpace
 from dolfinx_grr.spaces.space import Space, whole_number
 
 # The paper's β = λ = 1 are for source points of this size.
@@ -31,12 +33,14 @@ class CPD:
         lam: The weight of smoothness, an inverse squared length. By default 1 / β².
         w: The share of outliers expected in the target, in [0, 1).
         rounds: With 0, the partners are those of CPD alone, as in the paper.
+        reduced: In a `ReducedSpace`, drift along its modes, with their H² norm in place of the kernel's.
     """
 
     beta: float | None = None
     lam: float | None = None
     w: float = 0.0
     rounds: int = 4
+    reduced: bool = True
 
     def __post_init__(self) -> None:
         for name in ("beta", "lam"):
@@ -51,7 +55,12 @@ class CPD:
         size = extent(source) or reference.size
         projection = Projection(source, target, _pieces(reference, source) if self.rounds else 0)
         beta = self.beta or size / _PAPER_SIZE
-        moved = coherent_point_drift(source, projection.points, beta=beta, lam=self.lam or beta**-2, w=self.w).points
+        lam = self.lam or beta**-2
+        if self.reduced and isinstance(space, ReducedSpace):
+            modes = space._tabulate(source).matrix.reshape(*source.shape, -1) / space._frame.scale
+            moved = reduced_drift(source, projection.points, modes, beta, lam, self.w)
+        else:
+            moved = coherent_point_drift(source, projection.points, beta=beta, lam=lam, w=self.w).points
         if not projection.continuous:
             return moved, projection
         table = space._tabulate(source)

@@ -1,0 +1,119 @@
+"""The few displacements that describe a family of maps."""
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from numbers import Real
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from dolfinx_grr.arrays import Array
+from dolfinx_grr.errors import InputError
+from dolfinx_grr.geometry.frame import Frame
+from dolfinx_grr.parallel import one_blas_thread
+from dolfinx_grr.spaces.basis import TensorBasis
+from dolfinx_grr.spaces.space import Space, whole_number
+from dolfinx_grr.spaces.table import DenseTable
+
+if TYPE_CHECKING:
+    from dolfinx_grr.registration.map import Map
+
+# An eigenvalue of the Gramian below this part of the largest is rounding.
+_ROUNDING = 1e-13
+# The whole H² inner product: the seminorm alone is blind to affine maps.
+_H2 = (0, 1, 2)
+
+
+class ReducedSpace(Space):
+    """The leading modes of a proper orthogonal decomposition (POD) of maps, orthonormal in H² of their box.
+
+    Args:
+        maps: Maps from one space, such as those of one `RegistrationProblem`.
+        tolerance: Keep the fewest modes that hold all but this part of the energy.
+        modes: Keep this many instead, or all if the maps span fewer.
+
+    Attributes:
+        eigenvalues: Those of the Gramian, one for each map, descending.
+    """
+
+    def __init__(self, maps: Iterable["Map"], tolerance: float = 1e-5, modes: int | None = None) -> None:
+        check_cut(tolerance, modes)
+        maps = list(maps) if isinstance(maps, Iterable) else []
+        if not maps or not all(hasattr(map, "_coefficients") for map in maps):
+            raise InputError("a reduced space needs a list of at least one Map")
+        for index, map in enumerate(maps):
+            if _layout(map) != _layout(maps[0]):
+                raise InputError(
+                    f"maps 0 and {index} come from different spaces: take them from one RegistrationProblem, "
+                    "or use train"
+                )
+        basis, snapshots = maps[0]._basis, np.column_stack([map._coefficients.ravel() for map in maps])
+        with one_blas_thread():
+            values, vectors = np.linalg.eigh(snapshots.T @ _apply_gram(basis, snapshots, _H2))
+            values, vectors = np.maximum(values[::-1], 0), vectors[:, ::-1]
+            if values[0] == 0:
+                raise InputError("all the maps are the identity: there is nothing to reduce")
+            count = modes or 1 + int((np.cumsum(values) < (1 - tolerance) * values.sum()).sum())
+            count = min(count, int((values > _ROUNDING * values[0]).sum()))
+            found = snapshots @ (vectors[:, :count] / np.sqrt(values[:count]))
+            # The Gramian squares the condition number, which leaves the last modes askew.
+            skew = np.linalg.cholesky(found.T @ _apply_gram(basis, found, _H2))
+            super().__init__(basis, found @ np.linalg.inv(skew).T)
+        self._frame, self.eigenvalues = maps[0]._frame, values
+
+    @classmethod
+    def _of(cls, basis: TensorBasis, frame: Frame, modes: Array, eigenvalues: Array) -> Self:
+        """From modes that are known, one a column."""
+        space = cls.__new__(cls)
+        Space.__init__(space, basis, modes)
+        space._frame, space.eigenvalues = frame, eigenvalues
+        return space
+
+    def _values(self, z: Array, along: int | None = None) -> Array:
+        """The modes, or their derivatives `along` an axis, in the frame's coordinates: shape (n, d, M)."""
+        values = self._basis.tabulate(z, along) @ self._embedding.reshape(self._basis.size, -1)
+        return values.reshape(len(z), self._basis.dim, self.size)
+
+    def _tabulate(self, points: Array) -> DenseTable:
+        frame = self._frame
+        values = frame.scale * frame.rotation @ self._values(frame.inward(points))
+        return DenseTable(values.reshape(-1, self.size), self._basis.dim)
+
+    def _project(self, coefficients: Array) -> Array:
+        return (self._embedding.T @ _apply_gram(self._basis, coefficients.reshape(-1, 1), _H2))[:, 0]
+
+    @cached_property
+    def _h2(self) -> Array:
+        matrix = self._embedding.T @ _apply_gram(self._basis, self._embedding, [2])
+        return (matrix + matrix.T) / (2 * self.box.volume * self._frame.scale**2)
+
+    def _apply_h2(self, a: Array) -> Array:
+        return self._h2 @ a
+
+
+def check_cut(tolerance: float, modes: int | None) -> None:
+    """Raise an InputError unless these say where to cut a POD."""
+    if not (isinstance(tolerance, Real) and 0 <= tolerance < 1):
+        raise InputError(f"the tolerance of the POD must be in [0, 1), not {tolerance!r}")
+    if modes is not None:
+        whole_number(modes, "modes", 1)
+
+
+def _layout(map: "Map") -> list[object]:
+    axes = [(type(axis), axis.degree, axis.breaks.tolist()) for axis in map._basis.axes]
+    return [*axes, map._frame.origin.tolist(), map._frame.scale, map._frame.rotation.tolist()]
+
+
+def _apply_gram(basis: TensorBasis, columns: Array, orders: Sequence[int]) -> Array:
+    """`basis.gram(orders)` on each component of some displacements, axis by axis: in 3D that matrix is huge."""
+    grams = [[axis.gram(k) for k in range(max(orders) + 1)] for axis in basis.axes]
+    total = np.zeros(columns.shape)
+    for powers in itertools.product(range(max(orders) + 1), repeat=basis.dim):
+        if sum(powers) in orders:
+            term = columns
+            for k, power in enumerate(powers):
+                term = grams[k][power] @ term.reshape(math.prod(basis.shape[:k]), basis.shape[k], -1)
+            total += math.factorial(sum(powers)) / math.prod(map(math.factorial, powers)) * term.reshape(total.shape)
+    return total
