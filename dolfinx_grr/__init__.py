@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from dolfinx_grr.geometry.box import Box
     from dolfinx_grr.objectives.barriers import ExpJacobian, ExpMesh
     from dolfinx_grr.objectives.smoothness import H2, Functional, LinearElasticity, NeoHookean
+    from dolfinx_grr.reduction.model import ShapeModel
+    from dolfinx_grr.reduction.training import train
     from dolfinx_grr.registration.map import Map
     from dolfinx_grr.registration.problem import RegistrationProblem
     from dolfinx_grr.registration.register import register
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
     from dolfinx_grr.solvers.inverted import Inverted
     from dolfinx_grr.solvers.statement import Tikhonov
     from dolfinx_grr.spaces.polynomial import PolynomialSpace, PotentialSpace
+    from dolfinx_grr.spaces.reduced import ReducedSpace
     from dolfinx_grr.spaces.spline import SplineSpace
 
 __version__ = "0.1.0"
@@ -41,13 +44,16 @@ _HOMES = {
     "NeoHookean": "objectives.smoothness",
     "PolynomialSpace": "spaces.polynomial",
     "PotentialSpace": "spaces.polynomial",
+    "ReducedSpace": "spaces.reduced",
     "RegistrationProblem": "registration.problem",
     "Report": "registration.report",
     "Result": "registration.report",
     "Shape": "shape",
+    "ShapeModel": "reduction.model",
     "SplineSpace": "spaces.spline",
     "Tikhonov": "solvers.statement",
     "register": "registration.register",
+    "train": "reduction.training",
 }
 __all__ = ["InputError", "RegistrationError", *_HOMES]
 

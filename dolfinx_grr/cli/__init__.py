@@ -76,7 +76,7 @@ def _progress(quiet: bool) -> Iterator[None]:
 
     def due(record: logging.LogRecord) -> bool:
         record.elapsed = time.monotonic() - began
-        return not quiet and time.monotonic() - began > _LONG
+        return record.levelno > logging.INFO or (not quiet and time.monotonic() - began > _LONG)
 
     handler.addFilter(due)
     handler.setFormatter(logging.Formatter("%(elapsed)6.1f s  %(message)s"))

@@ -42,6 +42,23 @@ def build_parser(silent: bool = False) -> argparse.ArgumentParser:
     morph.add_argument("--plot", metavar="FILE.png", type=Path, help="draw the reference, the target and the result")
     morph.add_argument("--displacement", metavar="FILE.vtu", type=Path, help="write a file that ParaView can warp")
     morph.add_argument("--map", metavar="FILE.npz", type=Path, help="save the map")
+    morph.add_argument("--model", metavar="FILE.npz", type=Path, help="use a trained model, and the facets it knows")
+    morph.add_argument("--fallback", action="store_true", help="register in full where the model fails")
+
+    train = commands.add_parser(
+        "train",
+        help="learn a family of shapes, for morph --model",
+        description="Carry a mesh onto each target, and reduce the maps to a model. A shape that fails is named and "
+        "left out. An interrupted run resumes from the shapes that it had finished.",
+        epilog="Exit status: 0 if the model was written, 1 if fewer than two shapes fit, 2 for bad input.",
+        allow_abbrev=False,
+    )
+    _add_mesh(train)
+    train.add_argument("targets", metavar="TARGET", type=Path, nargs="+", help="two or more shapes, as for morph")
+    train.add_argument("-o", "--output", metavar="MODEL.npz", type=Path, required=True, help="the model")
+    _add_fit(train)
+    train.add_argument("--source", metavar="POINTS", type=Path, help="row i of these goes to row i of each target")
+    train.add_argument("--modes", metavar="M", type=int, help="modes to keep (default: all but 1e-5 of the energy)")
     return parser
 
 

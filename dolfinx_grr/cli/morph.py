@@ -4,6 +4,8 @@ import json
 import logging
 import math
 from argparse import Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
@@ -18,6 +20,9 @@ from dolfinx_grr.registration.register import register
 from dolfinx_grr.registration.report import Report
 from dolfinx_grr.shape import Shape
 
+if TYPE_CHECKING:
+    from dolfinx_grr.reduction.model import ShapeModel
+
 _LOG = logging.getLogger("dolfinx_grr")
 
 
@@ -30,17 +35,15 @@ def run(arguments: Namespace) -> int:
     moving, sliding = (None if tags is None else loaded.facets(*tags) for tags in (arguments.moving, arguments.sliding))
     if comm.rank == 0:
         _LOG.info("read %s and %s; the first run also compiles its forms", arguments.mesh, arguments.target)
+    demands = {"tolerance": arguments.tolerance, "certify": arguments.certify}
     try:
-        result = register(
-            loaded.mesh,
-            target,
-            moving=moving,
-            sliding=sliding,
-            source=source,
-            landmarks=landmarks,
-            tolerance=arguments.tolerance,
-            certify=arguments.certify,
-        )
+        if arguments.model:
+            model = _load_model(arguments.model, loaded, moving, sliding)
+            moving = model.moving
+            result = model.register(target, fallback=arguments.fallback, **demands)
+        else:
+            known = {"source": source, "landmarks": landmarks}
+            result = register(loaded.mesh, target, moving=moving, sliding=sliding, **known, **demands)
     except RegistrationError as failure:
         if failure.report is not None:
             _show(arguments, loaded, failure.map, failure.report, target, moving)
@@ -58,8 +61,24 @@ def run(arguments: Namespace) -> int:
     return 0
 
 
+def _load_model(path: Path, loaded: io.MeshFile, moving: Array | None, sliding: Array | None) -> "ShapeModel":
+    """Tags need not be given again, but if they are, they must be those of the model."""
+    from dolfinx_grr.reduction.model import ShapeModel
+
+    model = ShapeModel.load(path, loaded.mesh)
+    for role, given in (("moving", moving), ("sliding", sliding)):
+        if given is not None and not model._has(role, given):
+            trained = " ".join(f"--{role} {tag}" for tag in model.tags.get(role, ())) or f"other {role} facets"
+            raise InputError(f"{path} was trained with {trained}: leave --{role} out")
+    return model
+
+
 def _read_inputs(arguments: Namespace) -> tuple[Shape, Array | None, Array | None]:
-    inputs = [arguments.target, arguments.source, arguments.landmarks]
+    inputs = [arguments.target, arguments.source, arguments.landmarks, arguments.model]
+    if arguments.model and (arguments.source or arguments.landmarks):
+        raise InputError("a model finds its own partners: --model goes with neither --source nor --landmarks")
+    if arguments.fallback and not arguments.model:
+        raise InputError("--fallback needs --model")
     extras = [arguments.report, arguments.plot, arguments.displacement, arguments.map]
     # The mesh alone may be morphed in place.
     check_outputs([arguments.output, *extras], inputs)

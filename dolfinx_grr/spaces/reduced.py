@@ -82,7 +82,11 @@ class ReducedSpace(Space):
         return DenseTable(values.reshape(-1, self.size), self._basis.dim)
 
     def _project(self, coefficients: Array) -> Array:
-        return (self._embedding.T @ _apply_gram(self._basis, coefficients.reshape(-1, 1), _H2))[:, 0]
+        return coefficients.ravel() @ self._duals
+
+    @cached_property
+    def _duals(self) -> Array:
+        return _apply_gram(self._basis, self._embedding, _H2)
 
     @cached_property
     def _h2(self) -> Array:

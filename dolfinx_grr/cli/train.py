@@ -1,0 +1,58 @@
+"""`dolfinx-grr train`."""
+
+import contextlib
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+from mpi4py import MPI
+
+from dolfinx_grr import io
+from dolfinx_grr.cli.files import check_outputs
+from dolfinx_grr.errors import InputError
+from dolfinx_grr.parallel import on_root
+from dolfinx_grr.reduction.snapshots import CHECKPOINTS
+from dolfinx_grr.reduction.training import train
+
+
+def run(arguments: Namespace) -> int:
+    """Finished shapes wait in a folder beside the output until the model is written."""
+    comm, output = MPI.COMM_WORLD, arguments.output
+    on_root(comm, lambda: check_outputs([output], [arguments.mesh, arguments.source, *arguments.targets]))
+    if output.suffix.lower() != ".npz":
+        raise InputError(f"cannot write {output}: a model goes in a .npz file")
+    source = on_root(comm, lambda: io.read_shape(arguments.source, as_listed=True).points if arguments.source else None)
+    folder = output.with_name(f"{output.name}.resume")
+    try:
+        model = train(
+            io.read_mesh(arguments.mesh, comm),
+            arguments.targets,
+            moving=arguments.moving,
+            sliding=arguments.sliding,
+            source=source,
+            tolerance=arguments.tolerance,
+            modes=arguments.modes,
+            checkpoints=folder,
+        )
+    except InputError:
+        if comm.rank == 0:
+            _remove_if_empty(folder)
+        raise
+    model.save(output)
+    if comm.rank == 0:
+        # With a shape still to mend, the next run need not repeat the others.
+        for path in [] if model.failures else [*folder.glob(CHECKPOINTS), *folder.glob(f".{CHECKPOINTS}")]:
+            path.unlink(missing_ok=True)
+        _remove_if_empty(folder)
+        if model.failures:
+            print(f"dolfinx-grr: the finished shapes stay in {folder}, for another run", file=sys.stderr)
+        if not arguments.quiet:
+            count = len(arguments.targets)
+            print(f"{'shapes':<16}{len(model._contents.family)} of {count}\n{'modes':<16}{model.space.size}")
+            print(f"{'expected error':<16}{model.expected_error:.2e} (tolerance {model.tolerance:.2e})\nwrote {output}")
+    return 0
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with contextlib.suppress(OSError):
+        folder.rmdir()

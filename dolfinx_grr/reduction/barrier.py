@@ -1,0 +1,93 @@
+"""The mesh barrier of a reduced space, on a few cells that empirical quadrature picks."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_grr.arrays import Array
+from dolfinx_grr.geometry.cells import Cells
+from dolfinx_grr.geometry.fingerprint import uniform
+from dolfinx_grr.geometry.vectors import adjugate
+from dolfinx_grr.reduction.quadrature import select_weights
+from dolfinx_grr.spaces.reduced import ReducedSpace
+
+# As in `register`: exp(q - κ), continued by its parabola past the cap.
+_KAPPA, _CAP = 2.0, 3.0
+# The rule is fitted at this many shapes. Its candidates are an even draw of cells, and each shape's most distorted.
+_SHAPES, _DRAWN, _STRAINED = 12, 2500, 40
+# The barrier only steers, so a rough rule serves.
+_TOLERANCE, _MOST_CELLS = 0.01, {2: 60, 3: 200}
+
+
+@dataclass(frozen=True, eq=False)
+class Barrier:
+    """Σ weight · exp(q - κ) over some cells, with the distortion q taken at their centres.
+
+    Attributes:
+        slopes: The gradient F that each mode adds to each cell, shape (cells, d, d, M).
+        weights: Shape (cells,).
+    """
+
+    slopes: Array
+    weights: Array
+
+    @classmethod
+    def on(cls, space: ReducedSpace, cells: Cells, z: Array, weights: Array) -> "Barrier":
+        """On all of some `cells`, whose nodes are `z` in the frame's coordinates."""
+        element, nodes = cells.element, z[cells.nodes]
+        local = element.gradients(element.points.mean(axis=0, keepdims=True))[:, 0]
+        gradients = np.linalg.solve(local @ nodes, np.broadcast_to(local, (len(cells), *local.shape)))
+        values = space._values(nodes.reshape(-1, element.dim)).reshape(*nodes.shape, -1)
+        return cls(np.ascontiguousarray(np.einsum("cjn,cnim->cijm", gradients, values)), weights)
+
+    @classmethod
+    def reduced(cls, space: ReducedSpace, cells: Cells, z: Array, family: Array) -> "Barrier":
+        """A rule for the value and the gradient at the coefficients `family` (shapes, M). Its mean there is 1."""
+        shapes = family[np.unique(np.linspace(0, len(family) - 1, _SHAPES).astype(int))]
+        part = min(1, _DRAWN / len(cells))
+        shares = (uniform(np.arange(len(cells), dtype=np.uint64)) < part) / part
+        for a in shapes:
+            distortion = cells.distortion(z, z + space._basis.evaluate(space._expand(a), z))
+            shares[np.argsort(distortion)[-_STRAINED:]] = 1
+        pool = cls.on(space, cells.select(shares > 0), z, shares[shares > 0])
+        sizes, rows, totals = np.sqrt(np.mean(family**2, axis=0)), [], []
+        for a in shapes:
+            values, rates, _, steps, _ = pool._terms(a)
+            forces = (rates[:, None] * steps * sizes).T
+            totals.append(values.sum())
+            # The forces of the cells may cancel, as they do at a minimum.
+            strength = np.linalg.norm(forces.sum(axis=1)) + 0.1 * np.linalg.norm(forces, axis=0).sum()
+            rows.append(np.vstack([values / totals[-1], forces / (strength + 1e-6 * totals[-1])]))
+        rule = select_weights(MPI.COMM_SELF, np.vstack(rows), _TOLERANCE, max_cells=_MOST_CELLS[z.shape[1]])
+        return cls(pool.slopes[rule.cells], pool.weights[rule.cells] * rule.weights / np.mean(totals))
+
+    def value(self, a: Array) -> float:
+        """Finite, but huge, if a cell is inverted."""
+        return float(self._terms(a)[0].sum())
+
+    def folds(self, a: Array) -> bool:
+        """Whether one of the cells is inverted."""
+        return bool((np.linalg.det(self._gradients(a)) <= 0).any())
+
+    def linearized(self, a: Array) -> tuple[Array, Array]:
+        """The gradient, and a stand-in for the Hessian that is never indefinite."""
+        _, rates, bends, steps, stiffness = self._terms(a)
+        rows = (self.slopes * np.sqrt(rates * stiffness)[:, None, None, None]).reshape(-1, len(a))
+        return rates @ steps, steps.T * bends @ steps + rows.T @ rows
+
+    def _gradients(self, a: Array) -> Array:
+        return (self.slopes.reshape(-1, len(a)) @ a).reshape(self.slopes.shape[:3]) + np.eye(self.slopes.shape[1])
+
+    def _terms(self, a: Array) -> tuple[Array, Array, Array, Array, Array]:
+        """For each cell: its term, two derivatives of that in q, the gradient of q, and the size of q's Hessian."""
+        F, dim = self._gradients(a), self.slopes.shape[1]
+        cofactors = np.array(adjugate(F.T)).T
+        squares = np.einsum("cij,cij->c", F, F)
+        det = np.maximum(np.einsum("cij,cij->c", F, cofactors) / dim, 1e-3 * squares ** (dim / 2))
+        q = (squares / dim) ** 2 / det ** (4 / dim)
+        by_gradient = F * (4 * q / squares)[:, None, None] - cofactors * (4 / dim * q / det)[:, None, None]
+        steps = (by_gradient.reshape(len(F), 1, -1) @ self.slopes.reshape(len(F), -1, len(a)))[:, 0]
+        bends, beyond = self.weights * np.exp(np.minimum(q - _KAPPA, _CAP)), np.maximum(q - _KAPPA - _CAP, 0)
+        return bends * (1 + beyond + beyond**2 / 2), bends * (1 + beyond), bends, steps, 6 * q / squares
