@@ -21,10 +21,10 @@ lint: $(READY)
 	$(BIN)/mypy
 
 bench: $(VENV)/.bench
-	$(BIN)/python benchmarks/bench_peers.py
+	$(BIN)/python benchmarks/bench.py
 
 bench-quick: $(VENV)/.bench
-	$(BIN)/python benchmarks/bench_peers.py --quick
+	$(BIN)/python benchmarks/bench.py --quick
 
 clean:
 	rm -rf $(VENV) output
