@@ -42,8 +42,9 @@ def run(arguments: Namespace) -> int:
             moving = model.moving
             result = model.register(target, fallback=arguments.fallback, **demands)
         else:
-            known = {"source": source, "landmarks": landmarks}
-            result = register(loaded.mesh, target, moving=moving, sliding=sliding, **known, **demands)
+            result = register(
+                loaded.mesh, target, moving=moving, sliding=sliding, source=source, landmarks=landmarks, **demands
+            )
     except RegistrationError as failure:
         if failure.report is not None:
             _show(arguments, loaded, failure.map, failure.report, target, moving)
