@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 
 
 # The objective is ½ ∫ |∇∇u|² plus this many times the mean of the mesh barrier, by dimension.
-_BARRIER_WEIGHT = {2: 300.0, 3: 100.0}
+_BARRIER_WEIGHT = {2: 900.0, 3: 100.0}
 # With κ = 2 the barrier is awake on every cell. Its early parabola keeps a needed large distortion affordable.
 _MESH_BARRIER = ExpMesh(kappa=2.0, _cap=3.0)
 _JACOBIAN_BARRIER = ExpJacobian(epsilon=0.05, _cap=3.0)

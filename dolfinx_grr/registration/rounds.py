@@ -19,7 +19,7 @@ _LOG = logging.getLogger("dolfinx_grr")
 
 # Lengths are in units of the size of the moving boundary.
 # ξ starts where the fit is loose, so that nodes can slide to where they distort least; lower if none may slide.
-_FIRST_XI, _FIRST_XI_MATCHED, _LEAST_XI = 3e-6, 1e-7, 1e-18
+_FIRST_XI, _MATCHED_XI, _LEAST_XI = {2: 1e-6, 3: 3e-6}, 3e-8, 1e-18
 # A slide along the target costs this much beside a miss. As ξ falls below it, the sliding comes to rest.
 _GRIP = {2: 0.003, 3: 0.03}
 # On the way to the target, a larger miss means that the barrier is holding the boundary back.
@@ -62,14 +62,15 @@ class Rounds:
     ) -> None:
         self._reference, self._matchers, self._refines = reference, matchers, refine
         self._aim, self._tolerance, self._grip = aim, tolerance, _GRIP[reference.dim]
-        self.iterations, self._xi = 0, _FIRST_XI
+        self.iterations, self._xi = 0, _FIRST_XI[reference.dim]
 
     def approach(self, morph: Morph, groups: Array, matched: bool) -> Morph:
         """Carry the boundary to its first partners, in steps where one step would fold. `groups` may turn as one."""
         first = self._matchers[0].first()
         first = first._replace(normal=np.zeros_like(first.normal))
         path = Path(first.source, first.target, groups)
-        self._xi = _FIRST_XI_MATCHED if matched and len(self._matchers) == 1 else _FIRST_XI
+        if matched and len(self._matchers) == 1:
+            self._xi = _MATCHED_XI
 
         def advance(t: float, morph: Morph) -> Morph | None:
             goal, xi, lag = first._replace(target=path(t)), self._xi, np.inf

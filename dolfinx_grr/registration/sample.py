@@ -29,7 +29,7 @@ _URGENT = 30.0
 # Below this distortion, a cell outside the pool is not worth another solve.
 _HARMLESS = 4.0
 # Cells of lower quality, such as those of a boundary layer, count no more than one of this quality.
-_POOR = 0.65
+_POOR = 0.67
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +134,5 @@ class CellSample:
 
 
 def _attention(qualities: Array) -> Array:
-    """The tenth power of the inverse quality: on the two-hole plate it raises the least quality from 0.43 to 0.52."""
-    square = np.maximum(qualities, _POOR) ** -2
-    return square * (square**2) ** 2
+    """So steep a power is what lets the few poorest cells, which set the least quality, outweigh the many good ones."""
+    return np.maximum(qualities, _POOR) ** -12
