@@ -71,18 +71,11 @@ def _lower_band(matrix: Matrix) -> Array:
     return band
 
 
-class _ByComponent:
-    """One scalar factor for each set of components that are free on the same functions."""
+class Blocks:
+    """The factor of a block diagonal matrix, from the unknowns and the factor of each block."""
 
-    def __init__(self, scalar: Matrix, function: Array, component: Array) -> None:
-        groups: dict[bytes, list[Array]] = {}
-        for k in np.unique(component):
-            unknowns = np.flatnonzero(component == k)
-            groups.setdefault(function[unknowns].tobytes(), []).append(unknowns)
-        self._blocks = [
-            (np.column_stack(group), Cholesky(scalar[function[group[0]]][:, function[group[0]]]))
-            for group in groups.values()
-        ]
+    def __init__(self, blocks: list[tuple[Array, Cholesky]]) -> None:
+        self._blocks = blocks
 
     def forward(self, b: Array) -> Array:
         result = np.empty_like(b)
@@ -95,6 +88,20 @@ class _ByComponent:
         for unknowns, factor in self._blocks:
             result[unknowns] = factor.backward(z[unknowns])
         return result
+
+
+class _ByComponent(Blocks):
+    """One scalar factor for each set of components that are free on the same functions."""
+
+    def __init__(self, scalar: Matrix, function: Array, component: Array) -> None:
+        groups: dict[bytes, list[Array]] = {}
+        for k in np.unique(component):
+            unknowns = np.flatnonzero(component == k)
+            groups.setdefault(function[unknowns].tobytes(), []).append(unknowns)
+        self._blocks = [
+            (np.column_stack(group), Cholesky(scalar[function[group[0]]][:, function[group[0]]]))
+            for group in groups.values()
+        ]
 
 
 def factor_isotropic(space: Space, scalar: Matrix) -> Factor:

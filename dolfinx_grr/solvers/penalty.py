@@ -77,6 +77,8 @@ class Penalty:
     ) -> Solution:
         """BQNLS in the metric `factor`; then, or without one, in metrics that follow the barriers. Collective."""
         comm, steps, kind = self.energy.comm, int(options.get("tao_max_it", steps)), options.get("tao_type")
+        if factor is not None and self._is_exact(start, factor):
+            return Solution(start, 0, True)
         if kind in _NEWTON_TYPES:
             return gauss_newton(comm, self, self._coupled_metric, start, steps, rtol, options)
         if kind is not None:
@@ -93,6 +95,11 @@ class Penalty:
             if last.converged or taken >= steps or (factor is None and last.iterations == 0):
                 return Solution(a, taken, last.converged)
             factor = None
+
+    def _is_exact(self, a: Array, factor: Factor) -> bool:
+        """Whether a step promises only rounding. An affine fit costs nothing, so no test relative to it can pass."""
+        step = factor.forward(self(a)[1])
+        return bool(step @ step <= 1e-18 * np.vdot(self.misfit.wanted, self.misfit.wanted))
 
     def _coupled_metric(self, a: Array) -> Matrix:
         return self.energy.space._restrict(self.metric(a)) if self.isotropic else self.metric(a)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.solvers.cholesky import Cholesky, solve
+from dolfinx_grr.solvers.cholesky import Blocks, Cholesky, solve
 from dolfinx_grr.spaces.basis import Matrix
 from dolfinx_grr.spaces.table import Table
 
@@ -33,23 +33,9 @@ class Step:
     multipliers: Array
 
 
-class _Blocks:
-    """The Cholesky factor of a matrix that does not couple the unknowns of different `groups`."""
-
-    def __init__(self, matrix: Matrix, groups: list[Array]) -> None:
-        self._parts = [(group, Cholesky(matrix if len(groups) == 1 else matrix[group][:, group])) for group in groups]
-
-    def forward(self, b: Array) -> Array:
-        result = np.empty_like(b)
-        for group, factor in self._parts:
-            result[group] = factor.forward(b[group])
-        return result
-
-    def backward(self, z: Array) -> Array:
-        result = np.empty_like(z)
-        for group, factor in self._parts:
-            result[group] = factor.backward(z[group])
-        return result
+def _factor(matrix: Matrix, groups: list[Array]) -> Blocks:
+    """Of a matrix that does not couple the unknowns of different `groups`."""
+    return Blocks([(group, Cholesky(matrix if len(groups) == 1 else matrix[group][:, group])) for group in groups])
 
 
 def _components(metric: Matrix, dim: int) -> list[Array]:
@@ -70,7 +56,7 @@ class Programme:
         self.metric, self.table, rows = metric, table, table.matrix
         self.count, self.dim = rows.shape[0], table.apply(np.zeros(rows.shape[1])).shape[1]
         self._unknowns = _components(metric, self.dim) if split else [np.arange(rows.shape[1])]
-        self.factor = _Blocks(metric, self._unknowns)
+        self.factor = _factor(metric, self._unknowns)
         # The size of a miss that a unit force causes, if only the nearest functions give way.
         self.compliance = float((rows * rows).sum() / metric.diagonal().sum()) or 1.0
         self._schur = None
@@ -139,11 +125,11 @@ class Programme:
         if (schur := self._schur) is not None:
             matrix = schur.copy()
             matrix[np.diag_indices(self.count)] += theta + 1e-14 * self.compliance
-            factor = _Blocks(matrix, self._rows)
+            factor = _factor(matrix, self._rows)
             return lambda q: (forces := solve(factor, q), -(schur @ forces), 0.0)
         # Stiffer springs than these would leave nothing of H in the sum.
         weight = 1 / (theta + 1e-11 * self.compliance)
-        factor = _Blocks(self.metric + self.table.pull(sparse.diags_array(weight, format="csr")), self._unknowns)
+        factor = _factor(self.metric + self.table.pull(sparse.diags_array(weight, format="csr")), self._unknowns)
 
         def newton(q: Array) -> tuple[Array, Array, Array]:
             moved = -solve(factor, self._adjoint(weight * q))

@@ -24,6 +24,7 @@ def holed():
     return examples.mesh("square_with_hole").mesh, 0.5 + np.vstack([sides, -sides])
 
 
+@serial
 def test_a_half_turn_finds_its_own_way(holed):
     (mesh, x), statement = holed, grr.Tikhonov(1e-8)
     problem = grr.RegistrationProblem(mesh, x, grr.SplineSpace(unit_box(), 16, boundary="fixed"), None, statement)
@@ -105,7 +106,7 @@ def test_a_rank_without_cells(comm, statement):
     mesh, space = dolfinx.mesh.create_mesh(comm, cells, element, nodes), grr.SplineSpace(unit_box(), 1, 2)
     objective = grr.H2() + grr.ExpMesh(2) + grr.ExpJacobian(0.2)
     result = grr.RegistrationProblem(mesh, X, space, objective, statement).solve(Y, matched=True)
-    assert result.report.residual < 2e-4
+    assert result.report.residual < 2e-4 and not result.report.notes
     assert all((other == result.map(X)).all() for other in comm.allgather(result.map(X)))
 
 

@@ -6,23 +6,19 @@ from landmarks import least_jacobian, splines, three_points, unit_box, unit_mesh
 from scipy.optimize import lsq_linear
 
 import dolfinx_grr as grr
-from dolfinx_grr.spaces.space import Space
-from dolfinx_grr.spaces.table import DenseTable
 
 serial = pytest.mark.serial
 METHODS = pytest.mark.parametrize("method", ["auto", "pdipm"])
 MESH_BARRIER, JACOBIAN_BARRIER = grr.H2() + grr.ExpMesh(), grr.H2() + grr.ExpJacobian(0.2)
 
 
-class FewModes(Space):
-    """A dense space, tabulated as reduced spaces are."""
-
-    def __init__(self):
-        full = grr.PolynomialSpace(unit_box(), 5, "slip")
-        super().__init__(full._basis, full._embedding @ np.linalg.eigh(full._h2)[1][:, :30])
-
-    def _tabulate(self, points):
-        return DenseTable(super()._tabulate(points).matrix, 2)
+def few_modes():
+    """A dense space: the modes of some maps that move eight points."""
+    x, rng = np.vstack([three_points(0)[0], ring(5)[0]]), np.random.default_rng(0)
+    problem = grr.RegistrationProblem(unit_mesh(), x, splines(), grr.H2())
+    return grr.ReducedSpace(
+        [problem.solve(x + rng.normal(0, 0.005, x.shape), matched=True).map for _ in range(16)], modes=16
+    )
 
 
 def ring(count):
@@ -70,7 +66,7 @@ CASES = {
     "jacobian": (splines, JACOBIAN_BARRIER, three_points(0.85)),
     "polynomials": (lambda: grr.PolynomialSpace(unit_box(), 7, "slip"), MESH_BARRIER, three_points(0.85)),
     "potentials": (lambda: grr.PotentialSpace(unit_box(), 8, "slip"), MESH_BARRIER, three_points(0.6)),
-    "dense": (FewModes, grr.H2() + grr.ExpMesh(3), three_points(0.35)),
+    "dense": (few_modes, grr.H2() + grr.ExpMesh(2), three_points(0.5)),
     "free": (lambda: splines(2, "free"), grr.H2() + grr.ExpMesh(2), ring(7)),
     "3D": (lambda: splines(3), grr.H2() + grr.ExpMesh(2), three_points(0.6, 3)),
     "strain": (splines, grr.NeoHookean() + grr.ExpMesh(2), three_points(0.5)),
@@ -123,6 +119,15 @@ def test_a_translation_costs_nothing(name, method, shift):
     x = three_points(0)[0]
     result = solved(splines(2, "free"), MESH_BARRIER, STATEMENTS[name](method=method), (x, x + shift))[1]
     assert result.map([0.9, 0.9]) == pytest.approx(0.9 + shift, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "statement", [grr.Tikhonov(), grr.Tikhonov(1e-9), grr.Morozov(1e-6), grr.Interpolation()], ids=repr
+)
+def test_an_affine_target_needs_no_iterating(statement):
+    x = ring(9)[0]
+    result = solved(splines(2, "free"), grr.H2(), statement, (x, x @ [[1.1, 0.2], [0, 0.9]]))[1]
+    assert result.report.iterations <= 1 and result.map([1, 1]) == pytest.approx(1.1, abs=1e-4)
 
 
 @serial
