@@ -1,26 +1,29 @@
-"""How well a model's map fits, measured at every node of the mesh's boundary."""
+"""How well a model's map fits, measured at every node of the mesh's boundary and at every point of the target."""
 
 import numpy as np
 
 from dolfinx_grr.arrays import Array, lengths
 from dolfinx_grr.geometry.distance import Locator
+from dolfinx_grr.geometry.patches import connected_pieces, rim
+from dolfinx_grr.matching.chains import segments_of
 from dolfinx_grr.matching.matches import Distances
-from dolfinx_grr.matching.planar import PlanarMatcher
 from dolfinx_grr.matching.sliding import SlidingMatcher
 from dolfinx_grr.matching.surface import Surface
+from dolfinx_grr.matching.tracing import trace
+from dolfinx_grr.reduction.sites import lifted
 from dolfinx_grr.registration.map import Map
 from dolfinx_grr.registration.registrar import Registrar
 from dolfinx_grr.shape import Shape
 
 # As in `register`: nodes over gaps in a scan are forgiven if this share of all has a partner.
 _COVERED = 0.7
+# Between the points of a cloud, the curve or surface through them is a guess, and the model's may be the better one.
+# They may differ by this part of the distance to the nearest point.
+_GUESS = 0.25
 
 
-def audit(registrar: Registrar, map: Map, target: Shape, miss: float, limit: float) -> tuple[Distances, int]:
-    """The distances in the user's units, and the number of outliers in the target. It does not communicate.
-
-    `miss` is what the online fit saw of the distance from the target, and `limit` the residual that is accepted.
-    """
+def audit(registrar: Registrar, map: Map, target: Shape) -> tuple[Distances, int]:
+    """The distances in the user's units, and the number of outliers in the target. It does not communicate."""
     frame = registrar.frame
 
     def motion(z: Array) -> Array:
@@ -28,15 +31,29 @@ def audit(registrar: Registrar, map: Map, target: Shape, miss: float, limit: flo
 
     moved = Shape(motion(registrar.boundary.points), registrar.boundary.facets)
     goal = Shape(frame.inward(target.points), target.facets)
+    nodes, to_target, outliers, noise = _project(moved, goal)
+    points = goal.points[~outliers]
+    guessed = _GUESS * Locator(points).closest(nodes).distance * (goal.facets is None)
+    near = Locator(moved.points, moved.facets).closest(points)
+    # Between its nodes the mesh is straight, and no map can help that.
+    sags = 1.5 * lengths(lifted(moved, near.facet, near.weights)[0] - near.point)
+    residuals = [
+        (to_target - guessed).max() - 2 * noise,
+        (near.distance - sags).max() - (1 + np.sqrt(2 * np.log(len(points)))) * noise,
+        *(SlidingMatcher(wall, 1.0).distances(motion).residual for wall in registrar._curved),
+    ]
+    return Distances(to_target.max(), near.distance.max(), max(*residuals, 0)).scaled(frame.scale), int(outliers.sum())
+
+
+def _project(boundary: Shape, target: Shape) -> tuple[Array, Array, Array, float]:
+    """The nodes that have a partner and their distances from the target; its outliers and its noise."""
+    assert boundary.facets is not None
+    nodes = boundary.points
     if target.dim == 2:
-        matcher = PlanarMatcher(moved, goal, (goal.points[:0], goal.points[:0]), False, limit / frame.scale)
-        distances, outliers = matcher.distances(np.asarray), matcher.outliers
-    else:
-        surface = Surface.of(goal)
-        feet, _, found = surface.project(moved.points)
-        to_target = lengths(feet - moved.points)[found if found.mean() > _COVERED else slice(None)].max()
-        from_target = Locator(moved.points, moved.facets).closest(goal.points[~surface.outliers]).distance.max()
-        residual = max(to_target - 2 * surface.noise, miss / frame.scale)
-        distances, outliers = Distances(to_target, from_target, residual), int(surface.outliers.sum())
-    walls = [SlidingMatcher(wall, 1.0).distances(motion).residual for wall in registrar._curved]
-    return distances._replace(residual=max([distances.residual, *walls])).scaled(frame.scale), outliers
+        arcs = len(rim(boundary.facets)) // 2
+        outline = trace(target, int(connected_pieces(boundary.facets).max()) + 1 - arcs, arcs)
+        return nodes, Locator(*segments_of(outline.curves)).closest(nodes).distance, outline.outliers, outline.noise
+    surface = Surface.of(target)
+    feet, _, found = surface.project(nodes)
+    found |= found.mean() < _COVERED
+    return nodes[found], lengths(feet - nodes)[found], surface.outliers, surface.noise

@@ -181,10 +181,9 @@ class ShapeModel:
         return Result(map, report)
 
     def _checked(self, shape: Shape, fit: Fit, limit: float, began: float) -> Result:
-        map, scale = self._map(fit.a, fit.placement), self.space._frame.scale * fit.placement.scale
-        registrar = self._registrar
+        map, registrar = self._map(fit.a, fit.placement), self._registrar
         with collective(self._mesh.comm), one_blas_thread():
-            distances, outliers = audit(registrar, map, shape, fit.miss * scale, limit)
+            distances, outliers = audit(registrar, map, shape)
         self._reference.judge(map)  # Its verdict is remembered, and its time belongs in the report.
         seconds = time.perf_counter() - began
         try:

@@ -17,6 +17,7 @@ from scipy.spatial import KDTree
 
 from dolfinx_grr.arrays import Array, lengths, unit
 from dolfinx_grr.matching.align import Similarity, align
+from dolfinx_grr.matching.neighbours import strays
 from dolfinx_grr.matching.thinning import scatter
 from dolfinx_grr.reduction.barrier import Barrier
 from dolfinx_grr.reduction.cloud import Cloud, quantile
@@ -88,6 +89,9 @@ class Fitter:
             scale = float(np.sqrt(cloud.points.var(axis=0).sum() / mean.var(axis=0).sum()))
             placement = Similarity(scale, placement.rotation, cloud.points.mean(axis=0) - scale * mean.mean(axis=0))
         fits = [self._rounds(cloud, self._mean, placement)]
+        if fits[0].residual > limit and (astray := strays(cloud.points)).any():
+            cloud = Cloud(Shape(cloud.points[~astray]))
+            fits = [self._rounds(cloud, self._mean, placement)]
         if fits[0].residual > limit:
             placement = align(mean, cloud.points) if self._free else placement
             shapes = self._probes[0] + np.moveaxis(self._probes[1] @ self._family.T, 2, 0)

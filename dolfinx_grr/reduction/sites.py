@@ -27,15 +27,10 @@ class Sites:
     def on(cls, boundary: Shape) -> "Sites":
         """The facets must be oriented. Sharp edges stay sharp."""
         assert boundary.facets is not None
-        dim, corners = boundary.dim, boundary.points[boundary.facets]
-        facet, weights = spread(facet_measures(boundary.points, boundary.facets), 8 * _SITES[dim], dim)
-        corners, normals = corners[facet], _corner_normals(boundary.points, boundary.facets)[facet]
-        flat = np.einsum("nk,nki->ni", weights, corners)
-        # Half way from the facet to the tangent planes of its corners, the boundary is met to second order.
-        heights = np.einsum("nki,nki->nk", corners - flat[:, None], normals)
-        points = flat + np.einsum("nk,nki->ni", weights * heights, normals) / 2
+        dim, measures = boundary.dim, facet_measures(boundary.points, boundary.facets)
+        points, normals = lifted(boundary, *spread(measures, 8 * _SITES[dim], dim))
         kept = thin(points, _SITES[dim])
-        across = unit(np.einsum("nk,nki->ni", weights[kept], normals[kept]))
+        across = normals[kept]
         if dim == 2:
             return cls(points[kept], across[:, None, ::-1] * (-1, 1))
         first = unit(np.cross(across, np.eye(3)[np.abs(across).argmin(axis=1)]))
@@ -47,6 +42,16 @@ def spread(measures: Array, count: int, dim: int) -> tuple[Array, Array]:
     facet = np.searchsorted(np.cumsum(measures), (np.arange(count) + 0.5) * measures.sum() / count)
     cuts = np.sort(np.outer(np.arange(1, count + 1), _STRIDES[dim]) % 1, axis=1)
     return facet, np.diff(cuts, axis=1, prepend=0, append=1)
+
+
+def lifted(boundary: Shape, facet: Array, weights: Array) -> tuple[Array, Array]:
+    """The points and the unit normals of the smooth boundary through the nodes, over some places on its facets."""
+    assert boundary.facets is not None
+    corners, normals = boundary.points[boundary.facets[facet]], _corner_normals(boundary.points, boundary.facets)[facet]
+    flat = np.einsum("nk,nki->ni", weights, corners)
+    # Half way from the facet to the tangent planes of its corners, the boundary is met to second order.
+    lifts = weights * np.einsum("nki,nki->nk", corners - flat[:, None], normals) / 2
+    return flat + (lifts[:, None] @ normals)[:, 0], unit((weights[:, None] @ normals)[:, 0])
 
 
 def _corner_normals(points: Array, facets: Array) -> Array:

@@ -7,7 +7,7 @@ import math
 import os
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -21,6 +21,7 @@ from dolfinx_grr.errors import InputError, RegistrationError
 from dolfinx_grr.geometry.reference import Reference
 from dolfinx_grr.io.atomic import PathLike
 from dolfinx_grr.io.shapes import read_shape
+from dolfinx_grr.matching.align import Similarity, align
 from dolfinx_grr.parallel import collective
 from dolfinx_grr.registration.knots import Knots
 from dolfinx_grr.registration.map import Map
@@ -32,16 +33,19 @@ type Target = Shape | ArrayLike | PathLike
 
 _LOG = logging.getLogger("dolfinx_grr")
 CHECKPOINTS = "shape-*.npz"
+# Shapes whose best fit to each other turns them by less than this lie alike.
+_ALIKE = np.radians(20)
 
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """A training shape with its map, or with the `error` that it met."""
+    """A training shape with its map, or with the `error` that it met. The target is the `shape` after `turn`."""
 
     name: str
     shape: Shape | None = None
     map: Map | None = None
     error: InputError | RegistrationError | None = None
+    turn: Similarity | None = None
 
 
 def take_snapshots(
@@ -71,6 +75,8 @@ def take_snapshots(
     with collective(comm):
         read = [_read(index, targets[index], registrar.reference, source) for index in mine]
         reach = max((_reach(registrar, entry.shape) for entry in read if entry.shape), default=0)
+    if registrar.free and source is None:
+        read = _turned_alike(comm, read)
     # All shapes start from the same knots and only ever halve them, so one basis will hold all their maps exactly.
     motion = math.ceil(min(comm.allreduce(reach, op=MPI.MAX), 4) * 2 + 0.5) / 2
     corners = np.vstack([registrar.reference.boundary.points, *([] if source is None else [source])])
@@ -88,7 +94,7 @@ def take_snapshots(
             if path:
                 map = Map.load(path)
                 _LOG.info("%s: resumed", label)
-                return Snapshot(entry.name, shape, map)
+                return replace(entry, map=map)
         try:
             with _rounds_untold():
                 result = solve(registrar, shape, source, (shape.points[:0],) * 2, tolerance, began, knots=knots)
@@ -99,7 +105,7 @@ def take_snapshots(
         if path:
             result.map.save(path, MPI.COMM_SELF)
         _LOG.info("%s: residual %.2e, least quality %.3f", label, result.report.residual, result.report.quality_after)
-        return Snapshot(entry.name, shape, result.map)
+        return replace(entry, map=result.map)
 
     with collective(comm):
         snapshots = [take(index, entry) for index, entry in zip(mine, read, strict=True)]
@@ -116,6 +122,21 @@ def _read(index: int, target: Target, reference: Reference, source: Array | None
     except InputError as error:
         return Snapshot(name, error=error)
     return Snapshot(name, shape)
+
+
+def _turned_alike(comm: MPI.Comm, read: list[Snapshot]) -> list[Snapshot]:
+    """Turn unaligned scans to lie like the first. The reference cannot say how they should lie if it is round."""
+    mine = [(k * comm.size + comm.rank, entry.shape.points) for k, entry in enumerate(read) if entry.shape]
+    firsts = [pair for pairs in comm.allgather(mine[:1]) for pair in pairs]
+    turned, alike = list(read), []
+    with collective(comm):
+        for k, entry in enumerate(read):
+            if (shape := entry.shape) is not None:
+                rotation, centre = align(min(firsts)[1], shape.points).rotation, shape.points.mean(axis=0)
+                turn = Similarity(1.0, rotation, centre - rotation @ centre)
+                turned[k] = replace(entry, shape=replace(shape, points=turn.inverse()(shape.points)), turn=turn)
+                alike.append(np.trace(rotation) > shape.dim - 2 + 2 * np.cos(_ALIKE))
+    return read if 2 * comm.allreduce(int(sum(alike))) > comm.allreduce(len(alike)) + 1 else turned
 
 
 def _reach(registrar: Registrar, shape: Shape) -> float:

@@ -112,14 +112,18 @@ def train(
             failures = _failures(snapshots)
             done = [entry for entry in snapshots if entry.map]
             sites = Sites.on(registrar.boundary)
-            maps, placements = _on_one_basis([entry.map for entry in done if entry.map], registrar, sites, cut)
+            maps, placements = _on_one_basis(done, registrar, sites, cut)
             space = ReducedSpace(maps, pod_tolerance, modes)
             family = _coefficients(space, maps)
             barrier = Barrier.reduced(
                 space, registrar.reference.cells, space._frame.inward(registrar.reference.x), family
             )
-            errors = _held_out(done, maps, space, sites, barrier, registrar.free)
-            limit = np.clip(_SURPRISE * errors.max(), *_LIMITS) if tolerance is None else tolerance / space._frame.scale
+            errors, farthest = _held_out(done, maps, space, sites, barrier, registrar.free)
+            limit = (
+                np.clip(_SURPRISE * max(errors.max(), np.median(farthest)), *_LIMITS)
+                if tolerance is None
+                else tolerance / space._frame.scale
+            )
             known = None if rows is None else check_parameters(rows[[entry in done for entry in snapshots]], len(done))
             regression = None if known is None else Regression.learn(known, family, placements)
             _LOG.info("%d modes from %d shapes, a barrier on %d cells", space.size, len(done), len(barrier.weights))
@@ -166,22 +170,26 @@ def _failures(snapshots: list[Snapshot]) -> dict[str, str]:
 
 
 def _on_one_basis(
-    maps: list[Map], registrar: Registrar, sites: Sites, cut: Array
+    snapshots: list[Snapshot], registrar: Registrar, sites: Sites, cut: Array
 ) -> tuple[list[Map], list[Similarity]]:
     """The maps on the knots of all of them. Without walls, each is rid of the similarity that is nearest to it."""
+    maps, frame = [entry.map for entry in snapshots if entry.map], registrar.frame
     dim = maps[0].dim
     breaks = tuple(np.unique(np.concatenate([map._basis.axes[k].breaks for map in maps])) for k in range(dim))
     basis, aligned, placements = Knots(breaks, cut).basis, [], []
     require_memory(8 * 8 * dim * basis.size * len(maps), "the POD of these maps", "train on fewer shapes")
     embedding = registrar.setting.walls.space(basis, cut)._embedding
-    for map in maps:
+    for map, entry in zip(maps, snapshots, strict=True):
         coefficients, placement = map._coefficients, Similarity(1.0, np.eye(dim), np.zeros(dim))
         if registrar.free:
             placement = fit_similarity(sites.points, sites.points + map._basis.evaluate(coefficients, sites.points))
             coefficients = followed_by(map._basis, coefficients, placement.inverse())
         # What the walls hold is zero but for the rounding of the transfer.
         coefficients = embedding @ (embedding.T @ basis.transfer(map._basis, coefficients).ravel())
-        aligned.append(Map(basis, coefficients.reshape(*basis.shape, dim), registrar.frame))
+        aligned.append(Map(basis, coefficients.reshape(*basis.shape, dim), frame))
+        if entry.turn is not None:
+            corners = np.vstack([np.zeros(dim), np.eye(dim)])
+            placement = fit_similarity(corners, frame.inward(entry.turn(frame.outward(placement(corners)))))
         placements.append(placement)
     return aligned, placements
 
@@ -193,8 +201,8 @@ def _coefficients(space: ReducedSpace, maps: list[Map]) -> Array:
 def _held_out(
     snapshots: list[Snapshot], maps: list[Map], space: ReducedSpace, sites: Sites, barrier: Barrier, free: bool
 ) -> Array:
-    """The largest miss of each shape by a model of as many modes that was built without it."""
-    errors = []
+    """`Fit.shared` and `Fit.farthest` of each shape, in a model of as many modes that was built without it."""
+    fits = []
     for fold in range(min(_FOLDS, len(maps))):
         others = [map for index, map in enumerate(maps) if index % _FOLDS != fold]
         if not any(map._coefficients.any() for map in others):
@@ -204,5 +212,5 @@ def _held_out(
         rule = Barrier(barrier.slopes @ change, barrier.weights)
         fitter = Fitter(smaller, sites, rule, _coefficients(smaller, others), free)
         for shape in [entry.shape for entry in snapshots[fold::_FOLDS] if entry.shape]:
-            errors.append(fitter.fit(Shape(space._frame.inward(shape.points), shape.facets), _LIMITS[0]).shared)
-    return np.array(errors)
+            fits.append(fitter.fit(Shape(space._frame.inward(shape.points), shape.facets), _LIMITS[0]))
+    return np.array([(fit.shared, fit.farthest) for fit in fits]).T
