@@ -3,8 +3,8 @@
 `seconds` is wall time from the mesh and its boundary data to the moved mesh, set-up included. Modules are imported and
 forms compiled beforehand. `peak_mb` is the whole process during that time, mesh included. `error` is the largest miss
 at any moving node, and `walls` the largest motion of a wall node. "ours, unsorted" gets 2,000 shuffled points instead,
-and its error is the distance to the true shape. The RBF has the fewest centres that a greedy search, which is not timed,
-finds to reach twice our error, or 1e-4 of the shape's size if that is more. The ratios are to "ours".
+and its error is the distance to the true shape. The RBF has the fewest centres that a greedy search, which is not
+timed, finds to reach twice our error, or 1e-4 of the shape's size if that is more. The ratios are to "ours".
 """
 
 from functools import cache
