@@ -116,7 +116,8 @@ def _read(index: int, target: Target, reference: Reference, source: Array | None
     name = f"targets[{index}]"
     try:
         if isinstance(target, str | os.PathLike):
-            name, target = str(target), read_shape(target, as_listed=source is not None)
+            name = str(target)
+            target = read_shape(target, as_listed=source is not None)
         shape = as_shape(target, reference.dim)
         check_target(reference, shape, source)
     except InputError as error:
