@@ -82,15 +82,14 @@ class SpatialMatcher:
         points, outward = self._samples(count)
         points, outward = self._back(points), outward @ self.placement.rotation
         near = Locator(moved, self._facets).closest(points)
-        cosine = np.einsum(
-            "ni,ni->n", outward, self._signs[near.facet, None] * facet_normals(moved, self._facets[near.facet])
-        )
+        averaged = unit(np.column_stack([np.bincount(self._owners, column) for column in normals.T]))
+        cosine = np.einsum("ni,ni->n", outward, unit(self._between(averaged, near)))
         excess = near.distance - self._sags(moved, [normals, theirs], near) - 2 * self.noise
         pulls = (excess > 0) & ((cosine if self._surface.oriented else np.abs(cosine)) > -AGREEMENT)
-        corners, direction = self._facets[near.facet[pulls]], unit(points - near.point)[pulls]
-        source = np.einsum("nk,nki->ni", near.weights[pulls], self._nodes[corners])
+        source, direction = self._between(self._nodes, near)[pulls], unit(points - near.point)[pulls]
         goal, zeros = motion(source) + excess[pulls, None] * direction, np.zeros(len(source))
-        back = Matches(source, goal, direction, zeros + 1 / len(points), self._spacing[corners[:, 0]], zeros)
+        spacing = self._between(self._spacing, near)[pulls]
+        back = Matches(source, goal, direction, zeros + 1 / len(points), spacing, zeros)
         return Matches.join([forth, back]) if found.any() else self.first()
 
     def distances(self, motion: Motion) -> Distances:
@@ -135,6 +134,13 @@ class SpatialMatcher:
 
     def _sags(self, moved: Array, normals: list[Array], near: Closest) -> Array:
         """How far a smooth surface through the nodes, with any of these normals, may stray from the facets `near`."""
-        corners, sides = moved[self._facets[near.facet]], self._sides[near.facet]
+        corners = moved[self._facets]
         arms = corners - corners.mean(axis=1, keepdims=True)
-        return np.max([np.abs(np.einsum("nki,nki->nk", arms, each[sides])).max(axis=1) for each in normals], axis=0)
+        heights = np.max([np.abs(np.einsum("nki,nki->nk", arms, each[self._sides])) for each in normals], axis=0)
+        sags = np.zeros(len(moved))
+        np.maximum.at(sags, self._facets.ravel(), heights.ravel())
+        return self._between(sags, near)
+
+    def _between(self, values: Array, near: Closest) -> Array:
+        """Values at the nodes, interpolated. A closest point often lies on an edge, where rounding picks the facet."""
+        return np.einsum("nk,nk...->n...", near.weights, values[self._facets[near.facet]])

@@ -26,9 +26,8 @@ class Track:
         edges = np.diff(self._line, axis=0)
         self.arc = np.concatenate([[0], np.cumsum(lengths(edges))])
         self.length = float(self.arc[-1])
-        self._tangents = unit(edges)
-        heading = edges[:, 0] + 1j * edges[:, 1]
-        self._turns = np.angle(heading * np.roll(heading, 1).conj())
+        self._headings = unit(edges) @ (1, 1j)
+        self._turns = np.angle(self._headings * np.roll(self._headings, 1).conj())
         self._turns[0] *= self.closed
         self.corners, self.corner_turns = self.arc[curve.corners], self._turns[curve.corners]
 
@@ -38,8 +37,13 @@ class Track:
         return np.stack([np.interp(s, self.arc, column) for column in self._line.T], axis=-1)
 
     def tangent(self, s: Array) -> Array:
-        """The unit tangents there."""
-        return self._tangents[self._edge(s)]
+        """The unit tangents there. They turn smoothly from edge to edge, so rounding cannot make them jump."""
+        edge, sharp = self._edge(s), np.isin(np.arange(len(self._turns)), self.curve.corners)
+        along = ((s % self.length if self.closed else s) - self.arc[edge]) / np.diff(self.arc)[edge]
+        bends = np.where(sharp, 0, self._turns) / 2
+        turn = np.exp(1j * (along * np.roll(bends, -1)[edge] - (1 - along) * bends[edge]))
+        tangent = self._headings[edge] * turn
+        return np.column_stack([tangent.real, tangent.imag])
 
     def bridged(self, s: Array) -> Array:
         """Whether the curve spans a gap in the data there."""

@@ -39,6 +39,7 @@ def choose_frame(moving: Array, sliding: list[Patch], fixed: list[Patch]) -> Fra
         if len(axes) < dim and lengths(rest := candidate - sum((candidate @ axis) * axis for axis in axes)) > 0.3:
             axes.append(unit(rest))
     rotation = np.array(axes).T
+    rotation[:, -1] *= np.sign(np.linalg.det(rotation))
     if (np.abs(rotation).max(axis=0) > 1 - 1e-15).all():
         rotation = np.eye(dim)
     return Frame(moving.mean(axis=0), float(np.ptp(centred @ rotation, axis=0).max()), rotation)

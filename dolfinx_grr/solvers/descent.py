@@ -42,6 +42,9 @@ def quasi_newton(
         "tao_type": "bqnls",
         "tao_bqnls_mat_lmvm_scale_type": "none",
         "tao_bqnls_mat_lmvm_hist_size": 20,
+        # Interpolating against a barrier gives steps so short that the BFGS update is all rounding.
+        "tao_ls_type": "armijo",
+        "tao_ls_armijo_beta": 0.4,
         "tao_max_it": steps,
         "tao_gatol": 0,
         "tao_grtol": np.sqrt(rtol),
