@@ -81,7 +81,7 @@ class Knots:
         return np.column_stack([np.diff(b)[np.searchsorted(b[1:-1], points[:, k])] for k, b in enumerate(self.breaks)])
 
     def refined(self, points: Array, finest: Array, urgency: Array) -> "Knots":
-        """Halve the cells at the points, if they are wider than `finest`: the most urgent first, while there is room."""
+        """Halve the cells at the points, if wider than `finest`: the most urgent first, while there is room."""
         widths = self.widths(points)
         wanted = (widths > finest[:, None]) & (widths > 0.45 * widths.max(axis=1, keepdims=True, initial=0))
         needs = [np.zeros(len(breaks) - 1) for breaks in self.breaks]

@@ -39,12 +39,14 @@ _BARRIER_WEIGHT = {2: 900.0, 3: 100.0}
 # With κ = 2 the barrier is awake on every cell. Its early parabola keeps a needed large distortion affordable.
 _MESH_BARRIER = ExpMesh(kappa=2.0, _cap=3.0)
 _JACOBIAN_BARRIER = ExpJacobian(epsilon=0.05, _cap=3.0)
-# By dimension: steps of BQNLS in one metric, and metrics in one solve.
+# By dimension: steps of BQNLS in one metric (half as many if it is steep, and so soon out of date), and metrics in one solve.
 _STEPS, _METRICS = {2: 6, 3: 30}, {2: 12, 3: 2}
 # Cells in one draw of the sample, at the least. It keeps up with the knots, or the map would learn it by heart.
 _SAMPLE = 2500
 # Below this distortion no cell needs more attention than the even sample gives it.
 _AWAKE = 1.5
+# Above this one the barrier outweighs the H² term, and would push the strain into any cell that it cannot see.
+SEVERE = 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +157,7 @@ class Morph:
         for _ in range(_METRICS[dim]):
             before = penalty(a)[0]
             factor, steep = on.factor(a, xi, data)
-            steps = _STEPS[dim]
+            steps = _STEPS[dim] // 2 if steep else _STEPS[dim]
             last = quasi_newton(
                 on.setting.comm, penalty, a, factor, steps, min(settled / before, 1e-4), on.setting.options
             )
@@ -166,7 +168,8 @@ class Morph:
 
     def resampled(self) -> "Morph":
         """With the barrier on the cells that this map distorts most."""
-        return self.changed(sample=self.on.sample.following(self.distortion, _AWAKE))
+        sample = self.on.sample.enlarged(4 * _SAMPLE) if self.worst > SEVERE else self.on.sample
+        return self.changed(sample=sample.following(self.distortion, _AWAKE))
 
     def changed(self, knots: Knots | None = None, sample: CellSample | None = None, jacobian: bool = False) -> "Morph":
         """The same map on finer knots, on another sample, or with the Jacobian barrier added."""

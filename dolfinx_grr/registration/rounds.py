@@ -12,7 +12,7 @@ from dolfinx_grr.matching.matches import Matcher, Matches
 from dolfinx_grr.parallel import gather_all
 from dolfinx_grr.registration.continuation import Path, follow
 from dolfinx_grr.registration.knots import Knots
-from dolfinx_grr.registration.morph import Morph
+from dolfinx_grr.registration.morph import SEVERE, Morph
 
 _LOG = logging.getLogger("dolfinx_grr")
 
@@ -109,7 +109,7 @@ class Rounds:
                 history.append(self._assess(morph, misses))
                 self._tell(f"round {count + 1}", history[-1].miss, morph)
             best = min(history, key=self._rank)
-            if best.valid and best.miss <= self._aim and (best.morph.worst < 2 * _STRAINED or best is not history[-1]):
+            if best.valid and best.miss <= self._aim and (best.morph.worst < SEVERE or best is not history[-1]):
                 break
             if not spare and self._stalled(history):
                 break
@@ -136,13 +136,13 @@ class Rounds:
         return Matches.join([matcher.match(morph) for matcher in self._matchers])
 
     def _solve(self, morph: Morph, matches: Matches) -> Morph:
-        """Solve; and if cells outside the sample fold, take them in and solve again."""
+        """Solve; and if cells outside the sample suffer badly, take them in and solve again."""
         for _ in range(3):
             solved, iterations = morph.fitted(matches, self._xi, self._grip, self._aim)
             self.iterations += iterations
-            if np.isfinite(solved.worst) or (resampled := solved.resampled()) is solved:
+            if solved.worst < 2 * SEVERE or (resampled := solved.resampled()) is solved:
                 break
-            morph = morph.changed(sample=resampled.on.sample)
+            morph = resampled if np.isfinite(solved.worst) else morph.changed(sample=resampled.on.sample)
         return solved
 
     def _assess(self, morph: Morph, misses: Array) -> Round:
