@@ -58,7 +58,14 @@ class Verdict:
 
 
 class Reference:
-    """What is worth knowing once about an unmoved mesh. Get one from `Reference.of`."""
+    """What is worth knowing once about an unmoved mesh. Get one from `Reference.of`.
+
+    Attributes:
+        x: This rank's nodes, owned and ghost.
+        cells: The owned cells; `orientation` and `qualities` are theirs, and `outer` lists those at the boundary.
+        boundary: The whole boundary.
+        count, size, quality: The number of cells, the extent and the least quality of the whole mesh.
+    """
 
     def __init__(self, mesh: "Mesh") -> None:
         dim = mesh.topology.dim
@@ -80,7 +87,10 @@ class Reference:
         self.quality = self.comm.allreduce(float(self.qualities.min(initial=1)), op=MPI.MIN)
         if flat := self.comm.allreduce(int((self.orientation == 0).sum())):
             raise InputError(f"the reference mesh is already folded: {flat} of its cells are flat or fold inside")
-        if self._overlaps(mesh):
+        held, on_boundary = self.boundary.local_nodes(mesh)[0], np.zeros(len(self.x), bool)
+        on_boundary[held] = True
+        self.outer = np.unique(np.flatnonzero(on_boundary.take(self.cells.nodes)) // self.cells.nodes.shape[1])
+        if self._overlaps(mesh, held):
             raise InputError("the reference mesh is already folded: some of its cells are inverted")
         self._contacts: Array | None = None
         self._last: tuple[weakref.ref[Motion], Verdict] | None = None
@@ -128,7 +138,7 @@ class Reference:
         facets = self.boundary.facets
         return crossings(points, facets, (self.comm.rank, self.comm.size)) @ np.array([len(facets), 1])
 
-    def _overlaps(self, mesh: "Mesh") -> bool:
+    def _overlaps(self, mesh: "Mesh", held: Array) -> bool:
         """Whether some cell lies on the same side of a facet as its neighbour.
 
         Cells come in both orientations, so a sign alone cannot tell. But if all are consistent, the sum of their
@@ -136,11 +146,9 @@ class Reference:
         """
         keys = np.asarray(mesh.geometry.input_global_indices).astype(np.uint64)
         thrown, gathered = np.column_stack([uniform(keys, axis) for axis in range(self.dim)]), np.zeros_like(self.x)
-        held, on_boundary = self.boundary.local_nodes(mesh)[0], np.zeros(len(self.x), bool)
         thrown[held] = gathered[held] = (self.x[held] - self.boundary.points.min(axis=0)) / self.size
-        on_boundary[held] = True
         # With the inner nodes gathered in one point, only cells at the boundary have a volume.
-        outer = np.unique(np.flatnonzero(on_boundary.take(self.cells.nodes)) // self.cells.nodes.shape[1])
+        outer = self.outer
         volumes = self.orientation * _signed_volumes(self.cells, thrown)
         change = volumes.sum() - self.orientation[outer] @ _signed_volumes(self.cells.select(outer), gathered)
         total, squares = reduce_all(self.comm, np.array([change, volumes @ volumes]))

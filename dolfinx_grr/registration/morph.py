@@ -36,10 +36,12 @@ if TYPE_CHECKING:
 
 # The objective is ½ ∫ |∇∇u|² plus this many times the mean of the mesh barrier, by dimension.
 _BARRIER_WEIGHT = {2: 900.0, 3: 100.0}
+# On a large mesh the sample is sparse, and a heavy barrier would favour its cells at the cost of all the others.
+_LIGHT_WEIGHT = 60.0
 # With κ = 2 the barrier is awake on every cell. Its early parabola keeps a needed large distortion affordable.
 _MESH_BARRIER = ExpMesh(kappa=2.0, _cap=3.0)
 _JACOBIAN_BARRIER = ExpJacobian(epsilon=0.05, _cap=3.0)
-# By dimension: steps of BQNLS in one metric (half as many if it is steep, and so soon out of date), and metrics in one solve.
+# By dimension: steps of BQNLS in one metric (halved if it is steep, and soon out of date), and metrics in one solve.
 _STEPS, _METRICS = {2: 6, 3: 30}, {2: 12, 3: 2}
 # Cells in one draw of the sample, at the least. It keeps up with the knots, or the map would learn it by heart.
 _SAMPLE = 2500
@@ -66,7 +68,7 @@ class Discretization:
         self, setting: Setting, knots: Knots, sample: CellSample, jacobian: bool, old: "Discretization | None" = None
     ) -> None:
         self.setting, self.knots, self.sample, self.jacobian = setting, knots, sample, jacobian
-        self._weight = _BARRIER_WEIGHT[len(knots.breaks)]
+        self._weight = _BARRIER_WEIGHT[len(knots.breaks)] if sample.whole else _LIGHT_WEIGHT
         self.space: Space = old.space if old and old.knots is knots else setting.walls.space(knots.basis, knots.cut)
         self._on_cells: Integral = (
             old._on_cells

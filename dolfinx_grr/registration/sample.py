@@ -30,6 +30,8 @@ _URGENT = 30.0
 _HARMLESS = 4.0
 # Cells of lower quality, such as those of a boundary layer, count no more than one of this quality.
 _POOR = 0.67
+# However fine the mesh, the cells at its boundary count as if they were this part of it.
+_OUTER = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +59,7 @@ class CellSample:
         """Cells count `by_measure`, or else the more the poorer they are: those set the least quality. Collective."""
         reference = Reference.of(mesh)
         keys = np.asarray(mesh.topology.original_cell_index)[: len(reference.cells)].astype(np.uint64)
-        weights = reference.cells.measures(reference.x) if by_measure else _attention(reference.qualities)
+        weights = reference.cells.measures(reference.x) if by_measure else _attention(reference)
         shares = weights / mesh.comm.allreduce(weights.sum())
         interest = np.maximum(shares / 2, 1 / reference.count)
         watched = (
@@ -66,6 +68,11 @@ class CellSample:
         pool = np.flatnonzero(uniform(keys) < watched)
         chances = np.minimum(budget * interest[pool] / watched[pool], 1)
         return cls(reference, keys, budget, pool, shares[pool] / watched[pool], chances)
+
+    @property
+    def whole(self) -> bool:
+        """Whether every cell of the mesh is watched."""
+        return self.reference.count <= _WATCHED
 
     def enlarged(self, budget: int) -> "CellSample":
         """With a larger budget, if it is larger by half."""
@@ -117,7 +124,7 @@ class CellSample:
     def widened(self, distortion: Array) -> "CellSample":
         """Given the distortion of every owned cell, watch those too that are well above the pool's. Collective."""
         comm = self.reference.comm
-        if self.reference.count <= _WATCHED:
+        if self.whole:
             return self
         worst = comm.allreduce(distortion[self.pool].max(initial=1), op=MPI.MAX)
         offenders = np.setdiff1d(np.flatnonzero(distortion > min(max(1.5 * worst, _HARMLESS), _URGENT)), self.pool)
@@ -133,6 +140,12 @@ class CellSample:
         return replace(self, pool=pool, shares=shares, chances=chances)
 
 
-def _attention(qualities: Array) -> Array:
-    """So steep a power is what lets the few poorest cells, which set the least quality, outweigh the many good ones."""
-    return np.maximum(qualities, _POOR) ** -12
+def _attention(reference: Reference) -> Array:
+    """Weights under which the few cells that will set the least quality outweigh the many others.
+
+    Those are the poorest ones, and those at the boundary, where a smooth map distorts most.
+    """
+    weights = (np.maximum(reference.qualities, _POOR) ** -2) ** 2
+    weights *= weights * weights
+    weights[reference.outer] *= max(1, _OUTER * reference.count / reference.comm.allreduce(len(reference.outer)))
+    return weights

@@ -140,7 +140,7 @@ class Walls:
         patches = self.fixed + self.planes
         if not patches:
             return
-        cloud = cloud[:: 1 + len(cloud) // 3000]
+        cloud = cloud[:: 1 + len(cloud) // 700]
         starts = np.cumsum([0] + [len(patch.shape.points) for patch in patches])
         facets = np.vstack([patch.shape.facets + start for patch, start in zip(patches, starts, strict=False)])
         assert self.points is not None
