@@ -54,11 +54,18 @@ class Surface(ABC):
     def of(shape: Shape) -> "Surface":
         """The surface through the triangles of `shape` or, if it has none, through its points."""
         from dolfinx_grr.matching.surface_cloud import CloudSurface
+        from dolfinx_grr.matching.surface_sparse import denser
         from dolfinx_grr.matching.surface_triangles import TriangleSurface
 
         if shape.dim != 3:
             raise InputError("a surface needs 3D points, but these are 2D")
-        return CloudSurface(shape.points) if shape.facets is None else TriangleSurface(shape.points, shape.facets)
+        if shape.facets is not None:
+            return TriangleSurface(shape.points, shape.facets)
+        surface = CloudSurface(shape.points)
+        if (more := denser(surface, shape.points)) is not None:
+            outliers, surface = surface.outliers, CloudSurface(more)
+            surface.outliers = outliers
+        return surface
 
     @property
     @abstractmethod
