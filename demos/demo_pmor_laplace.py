@@ -43,7 +43,7 @@ def milliseconds(work, arguments):
 def main(argv=None):
     parser = argparse.ArgumentParser(description="Reduced registration and a reduced solve, on a plate with holes.")
     parser.add_argument("--quick", action="store_true", help="a coarse mesh and few shapes")
-    size, trained, tested = (0.2, 12, 2) if parser.parse_args(argv).quick else (0.025, 60, 10)
+    size, trained, tested = (0.2, 12, 2) if parser.parse_args(argv).quick else (0.03, 60, 10)
     say = print if COMM.rank == 0 else lambda *_: None
     plate, rng = grr.examples.mesh("two_holes", size), np.random.default_rng(0)
     mesh, holes = plate.mesh, plate.facets("holes")
@@ -61,8 +61,9 @@ def main(argv=None):
         return np.sqrt(COMM.allreduce(fem.assemble_scalar(square)))
 
     # Offline. The equation is trained on the shape model's own maps, for those are what it will meet.
+    # Modes past the first two dozen mostly slide nodes along the holes, which the solution would have to follow.
     say(f"Training on {trained} clouds, with {V.dofmap.index_map.size_global} unknowns")
-    shapes = grr.train(mesh, training, moving=holes)
+    shapes = grr.train(mesh, training, moving=holes, modes=24)
     model = grr.pmor.reduce(problem, [shapes.register(cloud, check=False).map for cloud in training])
     say(f"{shapes.space.size} modes of the map, {model.modes} of the solution")
 
@@ -103,6 +104,7 @@ def main(argv=None):
         for offset, (label, heights) in zip((-0.2, 0.2), times.items(), strict=True):
             right.bar_label(right.bar(np.arange(2) + offset, heights, 0.4, label=label, log=True), fmt="%.1f")
         right.set_xticks([0, 1], ["registration", "solve"])
+        right.margins(y=0.15)
         right.set(ylabel="milliseconds", title=f"{speedup:.0f} times as fast")
         right.legend()
         figure.savefig(output / "pmor_laplace.png", dpi=110)

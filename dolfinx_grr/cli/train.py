@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from dolfinx_grr import io
 from dolfinx_grr.cli.files import check_outputs
-from dolfinx_grr.errors import InputError
+from dolfinx_grr.errors import InputError, RegistrationError
 from dolfinx_grr.parallel import on_root
 from dolfinx_grr.reduction.snapshots import CHECKPOINTS
 from dolfinx_grr.reduction.training import train
@@ -34,7 +34,7 @@ def run(arguments: Namespace) -> int:
             modes=arguments.modes,
             checkpoints=folder,
         )
-    except InputError:
+    except (InputError, RegistrationError):
         if comm.rank == 0:
             _remove_if_empty(folder)
         raise

@@ -17,6 +17,8 @@ from dolfinx_grr.spaces.reduced import ReducedSpace
 _KAPPA, _CAP = 2.0, 3.0
 # The rule is fitted at this many shapes. Its candidates are an even draw of cells, and each shape's most distorted.
 _SHAPES, _DRAWN, _STRAINED = 12, 2500, 40
+# The barrier matters most outside the family, so the rule is also fitted at shapes exaggerated by this factor.
+_BEYOND = 2.5
 # The barrier only steers, so a rough rule serves.
 _TOLERANCE, _MOST_CELLS = 0.01, {2: 60, 3: 200}
 
@@ -46,6 +48,10 @@ class Barrier:
     def reduced(cls, space: ReducedSpace, cells: Cells, z: Array, family: Array) -> "Barrier":
         """A rule for the value and the gradient at the coefficients `family` (shapes, M). Its mean there is 1."""
         shapes = family[np.unique(np.linspace(0, len(family) - 1, _SHAPES).astype(int))]
+        count = len(shapes)
+        shapes = np.vstack(
+            [shapes, family.mean(axis=0) + _BEYOND * (shapes - family.mean(axis=0)), _BEYOND * shapes[:3]]
+        )
         part = min(1, _DRAWN / len(cells))
         shares = (uniform(np.arange(len(cells), dtype=np.uint64)) < part) / part
         for a in shapes:
@@ -53,7 +59,7 @@ class Barrier:
             shares[np.argsort(distortion)[-_STRAINED:]] = 1
         pool = cls.on(space, cells.select(shares > 0), z, shares[shares > 0])
         sizes, rows, totals = np.sqrt(np.mean(family**2, axis=0)), [], []
-        for a in shapes:
+        for a in [*shapes[:count], *(a for a in shapes[count:] if not pool.folds(a))]:
             values, rates, _, steps, _ = pool._terms(a)
             forces = (rates[:, None] * steps * sizes).T
             totals.append(values.sum())
@@ -61,7 +67,7 @@ class Barrier:
             strength = np.linalg.norm(forces.sum(axis=1)) + 0.1 * np.linalg.norm(forces, axis=0).sum()
             rows.append(np.vstack([values / totals[-1], forces / (strength + 1e-6 * totals[-1])]))
         rule = select_weights(MPI.COMM_SELF, np.vstack(rows), _TOLERANCE, max_cells=_MOST_CELLS[z.shape[1]])
-        return cls(pool.slopes[rule.cells], pool.weights[rule.cells] * rule.weights / np.mean(totals))
+        return cls(pool.slopes[rule.cells], pool.weights[rule.cells] * rule.weights / np.mean(totals[:count]))
 
     def value(self, a: Array) -> float:
         """Finite, but huge, if a cell is inverted."""

@@ -1,5 +1,6 @@
 import logging
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -228,3 +229,16 @@ def test_files_of_format_1_still_open(comm):
     np.testing.assert_allclose(model.predict((0.05, 0.04))(POINTS), stored, rtol=1e-9)
     np.testing.assert_allclose(grr.Map.load(DATA / "map_format_1.npz")(POINTS), stored, rtol=1e-9)
     np.testing.assert_allclose(model.register(roof((0.05, 0.04))).map(POINTS), stored, atol=3e-3)
+
+
+@serial
+def test_the_barrier_protects_the_cells_of_an_extreme_shape(family):
+    contents, target = family.model._contents, family.curves(0.25, 0.35)
+    target += 7 * (family.curves(0.1, 0.35) - target)
+    asleep = replace(contents, barrier=replace(contents.barrier, weights=1e-12 * contents.barrier.weights))
+    awake = replace(contents, barrier=replace(contents.barrier, weights=100 * contents.barrier.weights))
+    strains = []
+    for variant in (asleep, contents, awake):
+        map = grr.ShapeModel(family.plate.mesh, variant).register(target, tolerance=1.0).map
+        strains.append(family.model._reference.judge(map).worst)
+    assert strains[0] > strains[1] > strains[2]
