@@ -1,6 +1,6 @@
 """Array types, and the checks that every array of points passes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from numbers import Real
 from typing import Any
 
@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 from dolfinx_grr.errors import InputError
 
 type Array = NDArray[Any]
+# Takes points (n, d) to their images.
+type Motion = Callable[[Array], Array]
 
 
 def as_points(values: ArrayLike, name: str, dim: int | None = None) -> Array:

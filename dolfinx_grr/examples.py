@@ -16,12 +16,15 @@ from dolfinx_grr.arrays import Array, as_points
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.io.atomic import PathLike, replacing
 from dolfinx_grr.io.mesh_file import MeshFile, convert, read_mesh
+from dolfinx_grr.memory import require_memory
 from dolfinx_grr.parallel import on_root
 
 __all__ = ["bent_ellipsoid", "mesh", "two_hole_parameters", "two_hole_points", "write_mesh"]
 
 # A wheel carries the gmsh sources inside the package; a checkout keeps them beside it.
 _FOLDERS = (Path(__file__).parent / "meshes", Path(__file__).parents[1] / "meshes")
+# Less than meshing and reading need for each square or cube whose side is the spacing of the nodes.
+_BYTES_PER_BOX = 500
 # The options that are set here or in the sources. A caller's own gmsh session gets its values back.
 _OPTIONS = (
     "General.Terminal",
@@ -107,6 +110,10 @@ def _generate(name: str, path: Path, size: float | None, order: int, quads: bool
             gmsh.parser.setNumber("size", [size])
         gmsh.merge(str(sources[name]))
         dim = gmsh.model.getDimension()
+        if size is not None:
+            sides = np.ptp(np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3)), axis=0)[:dim]
+            boxes = np.prod(sides * order / max(size, 1e-30))
+            require_memory(_BYTES_PER_BOX * boxes, f"{name!r} with cell size {size}", "use larger cells")
         options = {"ElementOrder": order, "MshFileVersion": 4.1, "Binary": 0, "SaveAll": 0}
         if quads:  # Cutting every cell of a mesh twice as coarse is the one way that leaves no simplices.
             options |= {"RecombineAll": int(dim == 2), "SubdivisionAlgorithm": dim - 1, "MeshSizeFactor": 2}
@@ -125,7 +132,7 @@ def _gmsh_model() -> Iterator[Any]:
         import gmsh
     except (ImportError, OSError) as error:
         raise InputError(
-            f"the example meshes need gmsh ({error}): pip install 'dolfinx-grr[gmsh]'. Its wheel also needs the "
+            f"the example meshes need gmsh ({error}): pip install gmsh. Its wheel also needs the "
             "system library libGLU (on Debian and Ubuntu: apt install libglu1-mesa)"
         ) from None
     running = gmsh.isInitialized()

@@ -50,6 +50,13 @@ class Shape:
         return int(self.points.shape[1])
 
 
+@dataclass(frozen=True, eq=False)
+class Wall(Shape):
+    """A part of a mesh's boundary: a shape whose facets are known, and oriented."""
+
+    facets: Array
+
+
 def as_shape(target: Shape | ArrayLike, dim: int, name: str = "the target") -> Shape:
     """Return a checked Shape of dimension `dim`."""
     given = target if isinstance(target, Shape) else None

@@ -14,6 +14,7 @@ from dolfinx_grr.geometry.vectors import Vectors, components, cross, determinant
 
 # Facets closer than this fraction of the largest coordinate touch: the coordinates themselves are no more precise.
 _ROUNDING = 16 * np.finfo(float).eps
+_FEW = 500
 
 
 def crossings(points: Array, facets: Array, part: tuple[int, int] = (0, 1)) -> Array:
@@ -37,11 +38,20 @@ def crossings(points: Array, facets: Array, part: tuple[int, int] = (0, 1)) -> A
     # A power of two scales without rounding, and keeps products of several lengths in range.
     x = np.ldexp(x, -np.frexp(np.abs(x.take(indices, axis=1)).max())[1])
     corners = x.take(indices, axis=1)
-    for i, j in BoxTree(corners.min(axis=1), corners.max(axis=1) + _ROUNDING).overlaps(*part):
+    for i, j in _neighbours(corners.min(axis=1), corners.max(axis=1) + _ROUNDING, *part):
         meet = _meet(x, indices.take(i, axis=1), indices.take(j, axis=1))
         found.append(np.column_stack([i[meet], j[meet]]))
     pairs = np.sort(np.concatenate(found), axis=1)
     return pairs[np.lexsort(pairs.T[::-1])]
+
+
+def _neighbours(low: Array, high: Array, rank: int, size: int) -> Iterable[tuple[Array, Array]]:
+    """Batches of the pairs of boxes that meet. For a few boxes, a table of all pairs is quicker than a tree."""
+    if low.shape[1] > _FEW:
+        return BoxTree(low, high).overlaps(rank, size)
+    below = (low[:, :, None] <= high[:, None]).all(axis=0)
+    first, second = np.divmod(np.flatnonzero(below & below.T), low.shape[1])
+    return [(first[first < second][rank::size], second[first < second][rank::size])]
 
 
 def star_shaped(points: Array, facets: Array) -> bool:

@@ -1,7 +1,6 @@
 """A mesh before it is moved, and the verdict on where a map would put it."""
 
 import weakref
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -9,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array, blocks, extent
+from dolfinx_grr.arrays import Array, Motion, blocks, extent
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.boundary import gather_boundary
 from dolfinx_grr.geometry.cells import Cells
@@ -21,8 +20,6 @@ from dolfinx_grr.parallel import reduce_all
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh
-
-type Motion = Callable[[Array], Array]
 
 _KNOWN: "weakref.WeakKeyDictionary[Mesh, Reference]" = weakref.WeakKeyDictionary()
 
@@ -87,10 +84,11 @@ class Reference:
         self.quality = self.comm.allreduce(float(self.qualities.min(initial=1)), op=MPI.MIN)
         if flat := self.comm.allreduce(int((self.orientation == 0).sum())):
             raise InputError(f"the reference mesh is already folded: {flat} of its cells are flat or fold inside")
-        held, on_boundary = self.boundary.local_nodes(mesh)[0], np.zeros(len(self.x), bool)
-        on_boundary[held] = True
+        self._rows, self._places = self.boundary.local_nodes(mesh)
+        on_boundary = np.zeros(len(self.x), bool)
+        on_boundary[self._rows] = True
         self.outer = np.unique(np.flatnonzero(on_boundary.take(self.cells.nodes)) // self.cells.nodes.shape[1])
-        if self._overlaps(mesh, held):
+        if self._overlaps(mesh):
             raise InputError("the reference mesh is already folded: some of its cells are inverted")
         self._contacts: Array | None = None
         self._last: tuple[weakref.ref[Motion], Verdict] | None = None
@@ -115,7 +113,7 @@ class Reference:
         inverted = self.comm.allreduce(int(survey.inverted.sum()))
         extremes = np.array([-survey.quality.min(initial=1), survey.distortion.max(initial=1)])
         quality, worst = np.abs(reduce_all(self.comm, extremes, MPI.MAX)).tolist()
-        crossed = inverted == 0 and self.crosses(motion(self.boundary.points))
+        crossed = inverted == 0 and self.crosses(self._outline(x))
         verdict = Verdict(x, survey.distortion, inverted, crossed, 0.0 if inverted else quality, worst)
         self._last = weakref.ref(motion), verdict
         return verdict
@@ -134,11 +132,17 @@ class Reference:
             self._contacts = np.concatenate(self.comm.allgather(self._pairs(self.boundary.points)))
         return self.comm.allreduce(not np.isin(pairs, self._contacts).all(), op=MPI.LOR)
 
+    def _outline(self, x: Array) -> Array:
+        """The boundary's points among the nodes `x` of all ranks."""
+        points = np.full(self.boundary.points.shape, -np.inf)
+        points[self._places] = x[self._rows]
+        return reduce_all(self.comm, points, MPI.MAX)
+
     def _pairs(self, points: Array) -> Array:
         facets = self.boundary.facets
         return crossings(points, facets, (self.comm.rank, self.comm.size)) @ np.array([len(facets), 1])
 
-    def _overlaps(self, mesh: "Mesh", held: Array) -> bool:
+    def _overlaps(self, mesh: "Mesh") -> bool:
         """Whether some cell lies on the same side of a facet as its neighbour.
 
         Cells come in both orientations, so a sign alone cannot tell. But if all are consistent, the sum of their
@@ -146,6 +150,7 @@ class Reference:
         """
         keys = np.asarray(mesh.geometry.input_global_indices).astype(np.uint64)
         thrown, gathered = np.column_stack([uniform(keys, axis) for axis in range(self.dim)]), np.zeros_like(self.x)
+        held = self._rows
         thrown[held] = gathered[held] = (self.x[held] - self.boundary.points.min(axis=0)) / self.size
         # With the inner nodes gathered in one point, only cells at the boundary have a volume.
         outer = self.outer

@@ -1,15 +1,14 @@
 """What a matcher tells the solver, and what it reports."""
 
-from collections.abc import Callable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array, lengths
+from dolfinx_grr.arrays import Array, Motion, lengths
 from dolfinx_grr.matching.thinning import thin
-
-type Motion = Callable[[Array], Array]
 
 # Known pairs that are fitted from the start.
 _PAIRS = 1500
@@ -68,20 +67,33 @@ class Distances(NamedTuple):
         return Distances(*(factor * value for value in self))
 
 
-class Matcher(Protocol):
-    """Pairs the reference with a target, again and again as the map improves. Lengths are of the order of 1."""
+class Matcher(ABC):
+    """Pairs the reference with a target, again and again as the map improves. Lengths are of the order of 1.
 
+    Attributes:
+        noise: The standard deviation of the target about its smooth shape.
+        outliers: The number of its points that are ignored.
+        notes: What the user should know about it.
+    """
+
+    noise: float = 0.0
+    outliers: int = 0
+    notes: Sequence[str] = ()
+
+    @abstractmethod
     def first(self) -> Matches:
         """The pairs before there is any map."""
 
+    @abstractmethod
     def match(self, motion: Motion) -> Matches:
         """The pairs that suit a map."""
 
+    @abstractmethod
     def distances(self, motion: Motion) -> Distances:
         """How well a map fits."""
 
 
-class Pairs:
+class Pairs(Matcher):
     """The matcher for points whose partners are known. Together they have the given `weight`.
 
     Of very many pairs, an even part is fitted, with those that a map misses by more.

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array, lengths, unit
+from dolfinx_grr.arrays import Array, Motion, lengths, unit
 from dolfinx_grr.geometry.distance import Locator
 from dolfinx_grr.matching.align import Similarity, align
 from dolfinx_grr.matching.chains import chains, segments_of
-from dolfinx_grr.matching.matches import Distances, Matches, Motion
+from dolfinx_grr.matching.matches import Distances, Matcher, Matches
 from dolfinx_grr.matching.tracing import Curve, trace
 from dolfinx_grr.matching.track import Track, tapered
 from dolfinx_grr.matching.warping import pair_curves
-from dolfinx_grr.shape import Shape
+from dolfinx_grr.shape import Shape, Wall
 
 # A corner of the mesh that turns by more is a sharp edge, which cannot cover a blunt one.
 _SHARP = np.radians(110)
@@ -20,7 +20,7 @@ _SHARP = np.radians(110)
 _SLIDE = 0.4
 
 
-class PlanarMatcher:
+class PlanarMatcher(Matcher):
     """Pairs the nodes of `boundary` with places on the curves through `target`.
 
     Args:
@@ -36,9 +36,8 @@ class PlanarMatcher:
     """
 
     def __init__(
-        self, boundary: Shape, target: Shape, landmarks: tuple[Array, Array], free: bool, tolerance: float
+        self, boundary: Wall, target: Shape, landmarks: tuple[Array, Array], free: bool, tolerance: float
     ) -> None:
-        assert boundary.facets is not None
         self._chains = chains(boundary.points, boundary.facets)
         loops = sum(chain.closed for chain in self._chains)
         outline = trace(target, loops, len(self._chains) - loops)
@@ -58,7 +57,7 @@ class PlanarMatcher:
             if (np.abs(source.corner_turns) > _SHARP).any():
                 track = tapered(track, 1.8 * tolerance * back.scale)
             if track.curve is not curve:
-                self.notes.append("the mesh has a sharp edge where the target's is blunt: it ends in the middle of it")
+                self.notes = [*self.notes, "the mesh's sharp edge ends in the middle of the target's blunt one"]
             self._pieces.append(_Piece(source, track, _marks(source, track, landmarks[0], back(landmarks[1]))))
         self._weight = 1 / sum(len(chain.points) for chain in self._chains)
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array, lengths
+from dolfinx_grr.arrays import Array, Motion, lengths
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.distance import Locator, facet_normals
 from dolfinx_grr.matching.chains import segments_of
-from dolfinx_grr.matching.matches import Distances, Matches, Motion
+from dolfinx_grr.matching.matches import Distances, Matches
 from dolfinx_grr.matching.surface import Surface
 from dolfinx_grr.matching.tracing import trace
 from dolfinx_grr.shape import Shape

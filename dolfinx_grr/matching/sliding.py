@@ -2,17 +2,16 @@
 
 import numpy as np
 
-from dolfinx_grr.arrays import lengths, unit
+from dolfinx_grr.arrays import Motion, lengths, unit
 from dolfinx_grr.geometry.distance import Locator, facet_measures, facet_normals
-from dolfinx_grr.matching.matches import Distances, Matches, Motion
-from dolfinx_grr.shape import Shape
+from dolfinx_grr.matching.matches import Distances, Matcher, Matches
+from dolfinx_grr.shape import Wall
 
 
-class SlidingMatcher:
+class SlidingMatcher(Matcher):
     """Pairs the nodes of a smooth `wall` with the wall itself, rounded between its nodes. Each has the given weight."""
 
-    def __init__(self, wall: Shape, weight: float) -> None:
-        assert wall.facets is not None
+    def __init__(self, wall: Wall, weight: float) -> None:
         self._nodes, self._facets, self._weight = wall.points, wall.facets, weight
         self._locator = Locator(wall.points, wall.facets)
         corners, dim = wall.points[wall.facets], wall.dim

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array, lengths, unit
+from dolfinx_grr.arrays import Array, Motion, lengths, unit
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.distance import Closest, Locator, facet_measures, facet_normals
 from dolfinx_grr.geometry.patches import connected_pieces, rim, smooth_patches
 from dolfinx_grr.matching.align import Similarity, align
 from dolfinx_grr.matching.first_guess import first_guess
-from dolfinx_grr.matching.matches import Distances, Matches, Motion
+from dolfinx_grr.matching.matches import Distances, Matcher, Matches
 from dolfinx_grr.matching.surface import AGREEMENT, Surface
 from dolfinx_grr.matching.thinning import thin
-from dolfinx_grr.shape import Shape
+from dolfinx_grr.shape import Shape, Wall
 
 # Points that stand for a boundary while it is aligned.
 _SAMPLES = 2000
@@ -19,22 +19,22 @@ _SAMPLES = 2000
 _FIRST_NODES, _MOST_NODES = 2000, 16_000
 
 
-class SpatialMatcher:
+class SpatialMatcher(Matcher):
     """Pairs the nodes of `boundary` with the surface through `target`. Arguments and attributes as in PlanarMatcher.
 
     A node on a sharp edge is matched once for each side, with that side's normal. The planes of its partners then
     meet in the target's edge, along which it is free to slide.
     """
 
-    def __init__(self, boundary: Shape, target: Shape, landmarks: tuple[Array, Array], free: bool) -> None:
-        assert boundary.facets is not None
+    def __init__(self, boundary: Wall, target: Shape, landmarks: tuple[Array, Array], free: bool) -> None:
         self._nodes, self._facets = boundary.points, boundary.facets
         self._surface = surface = Surface.of(target)
         self._bare = target.facets is None
         pieces, edge = connected_pieces(self._facets), rim(self._facets)
         if surface.oriented and len(edge) == 0 and surface.pieces != pieces.max() + 1:
             raise InputError(
-                f"the target has {surface.pieces} closed pieces, but the moving boundary has {pieces.max() + 1}: "
+                f"the target has {surface.pieces} closed piece{'s' * (surface.pieces != 1)}, "
+                f"but the moving boundary has {pieces.max() + 1}: "
                 "no smooth map changes the number of holes"
             )
         patches = smooth_patches(self._nodes, self._facets)
@@ -52,7 +52,6 @@ class SpatialMatcher:
         self._back = self.placement.inverse()
         self.cloud, self._points = self._back(there), self._back(target.points[~surface.outliers])
         self.outliers, self.noise = int(surface.outliers.sum()), surface.noise * self._back.scale
-        self.notes: list[str] = []
 
         places, self._first, self._corners = first_guess(self._nodes, self._facets, surface, there, pose)
         self._drifted = self._back(places)

@@ -1,23 +1,18 @@
 """One term, compiled on one domain."""
 
-import tempfile
 from functools import cached_property
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from dolfinx_grr.arrays import Array
+from dolfinx_grr.objectives.compiling import compile_form
 from dolfinx_grr.objectives.domains import Domain
 from dolfinx_grr.objectives.objective import Term
 from dolfinx_grr.parallel import collective
 from dolfinx_grr.spaces.basis import Matrix
-
-# Seconds to wait for another process that is compiling the same form.
-_PATIENCE = 20
 
 
 class Integral:
@@ -31,8 +26,8 @@ class Integral:
         with collective(domain.comm):
             self._form = term._form(domain)
         self._test = ufl.TestFunction(domain.u.function_space)
-        self._value = self._compile(self._form)
-        self._gradient = self._compile(ufl.derivative(self._form, domain.u, self._test))
+        self._value = compile_form(self._form, domain.comm)
+        self._gradient = compile_form(ufl.derivative(self._form, domain.u, self._test), domain.comm)
 
     def value(self) -> float:
         return float(fem.assemble_scalar(self._value))
@@ -57,14 +52,5 @@ class Integral:
     @cached_property
     def _metric(self) -> tuple[Any, Any]:
         trial = ufl.TrialFunction(self.domain.u.function_space)
-        form = self._compile(self.term._metric(self.domain, self._form, self._test, trial))
+        form = compile_form(self.term._metric(self.domain, self._form, self._test, trial), self.domain.comm)
         return form, fem.create_matrix(form)
-
-    def _compile(self, form: ufl.Form) -> Any:
-        comm = self.domain.comm
-        try:
-            return fem.form(form, jit_comm=comm, jit_options={"timeout": _PATIENCE})
-        except (TimeoutError, RuntimeError):
-            # A run that was killed while compiling leaves its lock in the cache for ever. Any other fault recurs.
-            with collective(comm), tempfile.TemporaryDirectory() as folder:
-                return fem.form(form, jit_comm=MPI.COMM_SELF, jit_options={"cache_dir": folder})

@@ -76,7 +76,7 @@ def select_weights(
         raise InputError("the contributions must have the same number of rows on every rank")
     target = reduce_all(comm, target) if total is None else total
     if keys is None:
-        keys = np.arange(table.count) + (comm.exscan(table.count) or 0)
+        keys = np.arange(table.count) + sum(comm.allgather(table.count)[: comm.rank])
     keys = np.asarray(keys).astype(np.uint64)
 
     size = float(lengths(target))

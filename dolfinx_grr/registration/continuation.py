@@ -34,8 +34,12 @@ class Path:
     @staticmethod
     def turns(source: Array, target: Array, groups: Array) -> bool:
         """Whether some group turns so far that a direct solve is not worth trying."""
-        rows = (groups == group for group in np.unique(groups))
-        return any(_angle(source[mine], target[mine]) > 2 * _TURN_OF_A_STEP for mine in rows)
+        for group in np.unique(groups):
+            x, y = (points[groups == group] - points[groups == group].mean(axis=0) for points in (source, target))
+            # Points that still correlate this well have not moved far, whatever the angle.
+            if np.vdot(x, y) < 0.9 * np.linalg.norm(x) * np.linalg.norm(y) and _angle(x, y) > 2 * _TURN_OF_A_STEP:
+                return True
+        return False
 
     def __call__(self, t: float) -> Array:
         if t >= 1:

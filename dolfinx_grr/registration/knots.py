@@ -35,7 +35,7 @@ def choose_frame(moving: Array, sliding: list[Patch], fixed: list[Patch]) -> Fra
         moments, turned = np.linalg.eigh((centred @ across).T @ (centred @ across))
         distinct = np.diff(moments) > 0.05 * moments[1:]
         axes += list((across @ turned).T[np.r_[True, distinct] & np.r_[distinct, True]])
-    for candidate in sorted(np.eye(dim), key=lambda e: round(sum((e @ axis) ** 2 for axis in axes), 6)):
+    for candidate in sorted(np.eye(dim), key=lambda e: round(sum(float(e @ axis) ** 2 for axis in axes), 6)):
         if len(axes) < dim and lengths(rest := candidate - sum((candidate @ axis) * axis for axis in axes)) > 0.3:
             axes.append(unit(rest))
     rotation = np.array(axes).T
@@ -124,7 +124,8 @@ def _passages(moving: Array, walls: Walls, bounds: Array) -> tuple[Array, Array]
 
 def _graded(bounds: Array, core: Array, spacing: float, places: Array, sizes: Array) -> Array:
     # Steps in arcsinh resolve the core finely, however far the box reaches.
-    t = core.mean() + np.sinh(np.linspace(*np.arcsinh(bounds - core.mean()), 400))
+    low, high = np.arcsinh(bounds - core.mean())
+    t = core.mean() + np.sinh(np.linspace(low, high, 400))
     size = spacing + _GROWTH * np.maximum(np.maximum(core[0] - t, t - core[1]), 0)
     asked = np.full(len(t), np.inf)
     np.minimum.at(asked, np.searchsorted(t[1:] - np.diff(t) / 2.03, places), sizes)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from dolfinx_grr.arrays import Array, as_points, positive
 from dolfinx_grr.errors import InputError, RegistrationError
 from dolfinx_grr.geometry.distance import Locator
-from dolfinx_grr.geometry.reference import Reference
+from dolfinx_grr.geometry.reference import Reference, Verdict
 from dolfinx_grr.matching.matches import Pairs
 from dolfinx_grr.objectives.barriers import ExpMesh
 from dolfinx_grr.objectives.domains import Domain, box_domain, mesh_domain
@@ -29,6 +29,7 @@ from dolfinx_grr.shape import Shape, as_shape
 from dolfinx_grr.solvers.statement import Infeasible, Statement, Task, Tikhonov
 from dolfinx_grr.solvers.tao import Solution
 from dolfinx_grr.spaces.space import Space, whole_number
+from dolfinx_grr.spaces.table import Table
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh
@@ -176,7 +177,7 @@ class RegistrationProblem:
                 return None
             iterations += state.solution.iterations
             arrivals.extend([state] * (goal is partners))
-            sound = self._reference.judge(state.map).valid
+            sound = self._judge(state).valid
             return state if sound and (not certify or state.map.certificate(self._mesh).certified) else None
 
         convex = all(term._convex for _, term in self._objective._terms)
@@ -213,6 +214,17 @@ class RegistrationProblem:
                 break
             state = replace(state, sample=sample, task=self._task_for(sample))
         return state
+
+    def _judge(self, state: _State) -> Verdict:
+        nodes, x = self._at_nodes, self._reference.x
+        return self._reference.judge(state.map, None if nodes is None else x + nodes.apply(state.solution.a))
+
+    @cached_property
+    def _at_nodes(self) -> Table | None:
+        """The space at the nodes of a small mesh in its box: quicker than evaluating each map."""
+        reference, small = self._reference, self._reference.count <= _BARRIER_CELLS
+        inside = small and self._space.box.contains(self._space._frame.inward(reference.x)).all()
+        return self._space._tabulate(reference.x) if inside and len(reference.x) else None
 
     def _task_for(self, sample: CellSample | None) -> Task:
         comm, space = self._reference.comm, self._space

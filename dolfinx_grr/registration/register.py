@@ -105,9 +105,8 @@ def check_target(reference: Reference, target: Shape, source: Array | None) -> N
         raise InputError("all points of the target are equal")
     reach = np.abs(target.points - reference.boundary.points[0]).max()
     if reach > _RANGE * min(reference.size, size or np.inf) or 0 < size < reference.size / _RANGE:
-        raise InputError(
-            f"the target is out of all proportion to the mesh: sizes {size:.3g} and {reference.size:.3g}, {reach:.3g} apart"
-        )
+        sizes = f"sizes {size:.3g} and {reference.size:.3g}, {reach:.3g} apart"
+        raise InputError(f"the target is out of all proportion to the mesh: {sizes}")
 
 
 def on_reference(reference: Reference, values: ArrayLike, name: str) -> Array:

@@ -2,12 +2,12 @@
 
 import time
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_grr.arrays import Array, lengths
+from dolfinx_grr.arrays import Array, Motion, lengths
 from dolfinx_grr.geometry.distance import Locator
 from dolfinx_grr.geometry.patches import connected_pieces
 from dolfinx_grr.geometry.reference import Reference
@@ -23,7 +23,7 @@ from dolfinx_grr.registration.morph import Morph, Setting
 from dolfinx_grr.registration.report import Result, conclude
 from dolfinx_grr.registration.rounds import Rounds
 from dolfinx_grr.registration.walls import Patch, Walls, split_boundary
-from dolfinx_grr.shape import Shape
+from dolfinx_grr.shape import Shape, Wall
 from dolfinx_grr.solvers.tao import Options
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ class Goal:
     aim: float
     tolerance: float
 
-    def distances(self, motion: Any) -> Distances:
+    def distances(self, motion: Motion) -> Distances:
         main, *others = (matcher.distances(motion) for matcher in self.matchers)
         return main._replace(residual=max(part.residual for part in [main, *others])).scaled(self.placement.scale)
 
@@ -68,7 +68,7 @@ class Registrar:
         planes = [patch for patch in guides if patch.normal is not None]
         self.frame = frame = choose_frame(moves.points, planes, held)
         self.free = not held and not guides
-        self.boundary = Shape(frame.inward(moves.points), moves.facets)
+        self.boundary = Wall(frame.inward(moves.points), moves.facets)
         self._curved = [patch.inward(frame).shape for patch in guides if patch.normal is None]
         walls = Walls([patch.inward(frame) for patch in held], [patch.inward(frame) for patch in planes])
         self.setting = Setting(mesh.comm, frame, walls, options)
@@ -134,9 +134,9 @@ class Registrar:
             map = self._placed(best.morph, goal.placement)
         distances, main = goal.distances(best.morph).scaled(self.frame.scale), goal.matchers[0]
         scale = self.frame.scale * goal.placement.scale
-        notes += tuple(getattr(main, "notes", ()))
-        if noise := getattr(main, "noise", 0):
-            notes += (f"the target was smoothed: its noise is about {noise * scale:.2g}",)
+        notes += tuple(main.notes)
+        if main.noise:
+            notes += (f"the target was smoothed: its noise is about {main.noise * scale:.2g}",)
         if goal.aim * 10 < best.miss <= goal.tolerance:
             notes += (
                 "a closer fit was not found, or would have cost too much cell quality: ask for it with a tolerance",
@@ -148,14 +148,13 @@ class Registrar:
             goal.tolerance * scale,
             iterations=rounds.iterations,
             seconds=time.perf_counter() - began,
-            outliers=getattr(main, "outliers", 0),
+            outliers=main.outliers,
             notes=notes,
         )
 
     def _groups(self, goal: Goal) -> Array:
         """The piece of the moving boundary that each first match is nearest to."""
         source, facets = goal.matchers[0].first().source, self.boundary.facets
-        assert facets is not None
         pieces = connected_pieces(facets)
         if not pieces.any():
             return np.zeros(len(source), int)

@@ -14,7 +14,7 @@ from dolfinx_grr.geometry.distance import Locator, facet_measures, facet_normals
 from dolfinx_grr.geometry.frame import Frame
 from dolfinx_grr.geometry.patches import smooth_patches
 from dolfinx_grr.geometry.reference import Reference
-from dolfinx_grr.shape import Shape
+from dolfinx_grr.shape import Wall
 from dolfinx_grr.spaces.basis import TensorBasis
 from dolfinx_grr.spaces.space import Space, embedding_along
 
@@ -29,7 +29,7 @@ _NEAR = 0.1
 
 def split_boundary(
     mesh: "Mesh", moving: ArrayLike | None, sliding: ArrayLike | None
-) -> tuple[Shape, Shape | None, Shape | None]:
+) -> tuple[Wall, Wall | None, Wall | None]:
     """The moving, the fixed and the sliding facets. Collective."""
     whole = Reference.of(mesh).boundary
     slides = None if sliding is None else gather_boundary(mesh, sliding)
@@ -54,22 +54,22 @@ def _keys(facets: Array) -> Array:
     return ordered.view(f"V{8 * facets.shape[1]}").ravel()
 
 
-def _part(points: Array, facets: Array) -> Shape | None:
+def _part(points: Array, facets: Array) -> Wall | None:
     used, renumbered = np.unique(facets, return_inverse=True)
-    return Shape(points[used], renumbered.reshape(facets.shape)) if len(facets) else None
+    return Wall(points[used], renumbered.reshape(facets.shape)) if len(facets) else None
 
 
 @dataclass(frozen=True, eq=False)
 class Patch:
     """A smooth piece of wall, with the unit `normal` of its plane if it is flat."""
 
-    shape: Shape
+    shape: Wall
     normal: Array | None
 
     @classmethod
-    def all_of(cls, shape: Shape | None) -> list["Patch"]:
+    def all_of(cls, shape: Wall | None) -> list["Patch"]:
         """Cut a wall along its sharp edges."""
-        if shape is None or shape.facets is None:
+        if shape is None:
             return []
         labels = smooth_patches(shape.points, shape.facets)
         order = np.argsort(labels, kind="stable")
@@ -81,14 +81,14 @@ class Patch:
         normal = None if self.normal is None else self.normal @ frame.rotation
         if normal is not None and np.sort(np.abs(normal))[-2] < FLAT:
             normal = np.rint(normal)
-        return Patch(Shape(frame.inward(self.shape.points), self.shape.facets), normal)
+        return Patch(Wall(frame.inward(self.shape.points), self.shape.facets), normal)
 
     @property
     def measure(self) -> float:
         return float(facet_measures(self.shape.points, self.shape.facets).sum())
 
 
-def _plane(shape: Shape) -> Array | None:
+def _plane(shape: Wall) -> Array | None:
     normal = facet_measures(shape.points, shape.facets) @ facet_normals(shape.points, shape.facets)
     if not normal.any():
         return None
@@ -157,7 +157,7 @@ class Walls:
             )
 
 
-def _touching(basis: TensorBasis, wall: Shape) -> Array:
+def _touching(basis: TensorBasis, wall: Wall) -> Array:
     """Which functions are not zero somewhere on the bounding boxes of a wall's facets."""
     corners = wall.points[wall.facets]
     low, high = corners.min(axis=1), corners.max(axis=1)

@@ -132,7 +132,7 @@ class TensorBasis:
     def apply_h2(self, coefficients: Array) -> Array:
         """`gram([2])` times coefficients (*shape, d), one axis at a time."""
         # Entry k gathers the terms with k derivatives along the axes so far, each divided by its factorials.
-        sums = [coefficients]
+        sums: list[Any] = [coefficients]
         for grams in self._grams:
             rows = [values.reshape(len(grams[0]), -1).T for values in sums]
             orders = range(3) if grams is not self._grams[-1] else [2]

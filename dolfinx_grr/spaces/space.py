@@ -70,8 +70,16 @@ class Space:
         """A with aᵀ A a = |u|²_H² / |box|."""
         return self._restrict(self._scalar_h2)
 
+    @cached_property
+    def _transposed(self) -> Matrix:
+        return self._embedding.T
+
     def _apply_h2(self, a: Array) -> Array:
-        return self._basis.apply_h2(self._expand(a)).ravel() @ self._embedding / self.box.volume
+        """`_h2 @ a`. In 3D the matrix has too many entries, and its factors are applied one by one."""
+        coefficients = self._expand(a)
+        if self._basis.dim == 3:
+            return self._transposed @ self._basis.apply_h2(coefficients).ravel() / self.box.volume
+        return self._transposed @ (self._scalar_h2 @ coefficients.reshape(-1, 2)).ravel()
 
 
 def held_components(basis: TensorBasis, boundary: str) -> Array:
