@@ -18,7 +18,7 @@ def require_fenicsx() -> None:
         import dolfinx
         import numpy as np
     except (ImportError, RuntimeError) as error:
-        cause = str(error).splitlines()[0]
+        cause = str(error).partition("\n")[0]
         raise ImportError(f"DOLFINx 0.11 with PETSc and MPI is missing ({cause}). {_ADVICE}") from None
     check_host(getattr(dolfinx, "__version__", "0"), np.dtype(PETSc.ScalarType).name)
 

@@ -27,11 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser(silent=not first).parse_args(argv)
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     try:
-        try:
-            require_fenicsx()
-        except ImportError as error:
-            raise InputError(str(error)) from None
-        with _progress(arguments.quiet), _orderly_kill():
+        with _fenicsx(), _progress(arguments.quiet):
             return importlib.import_module(f"dolfinx_grr.cli.{arguments.command}").run(arguments)
     except (InputError, RegistrationError) as error:
         if first:
@@ -60,10 +56,19 @@ def _alone(status: int) -> int:
 
 
 @contextmanager
-def _orderly_kill() -> Iterator[None]:
-    """Let a kill unwind like Ctrl-C, so that no scratch file is left."""
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+def _fenicsx() -> Iterator[None]:
+    """Load FEniCSx, and let a kill unwind like Ctrl-C, so that no scratch file is left."""
+    before = signal.getsignal(signal.SIGTERM)
+    # Signals wait while it loads: an exception aborts DOLFINx's import, and PETSc reports a kill as a crash.
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM})
     try:
+        try:
+            require_fenicsx()
+        except ImportError as error:
+            raise InputError(str(error)) from None
+        finally:
+            signal.signal(signal.SIGTERM, signal.default_int_handler)
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         yield
     finally:
         signal.signal(signal.SIGTERM, before or signal.SIG_DFL)

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_grr.arrays import Array, Motion, lengths
+from dolfinx_grr.arrays import Array, Motion, extent, lengths
+from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.distance import Locator
 from dolfinx_grr.geometry.patches import connected_pieces
 from dolfinx_grr.geometry.reference import Reference
@@ -33,6 +34,8 @@ if TYPE_CHECKING:
 _AIM, _TOLERANCE = {2: 4e-5, 3: 3e-4}, 1e-2
 # The weight of one landmark, where the whole boundary has weight 1.
 _LANDMARK = 0.05
+# Between walls, a target this many times too large or too small is likely in other units. An inch is 25.4 mm.
+_OVERSIZE = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +83,13 @@ class Registrar:
         frame, dim = self.frame, self.reference.dim
         shape = Shape(frame.inward(target.points), target.facets)
         here, there = (frame.inward(points) for points in landmarks)
+        # Medians, so that stray points do not count.
+        width = 2 * np.median(lengths(target.points - np.median(target.points, axis=0)))
+        if self.setting.walls.fixed and width > _OVERSIZE * self.reference.size:
+            raise InputError(
+                f"the target is about {width:.3g} across, but the whole mesh with its fixed walls only "
+                f"{self.reference.size:.3g}: check its units"
+            )
         with collective(self.mesh.comm):
             main: Pairs | PlanarMatcher | SpatialMatcher
             if source is not None:
@@ -137,6 +147,10 @@ class Registrar:
         notes += tuple(main.notes)
         if main.noise:
             notes += (f"the target was smoothed: its noise is about {main.noise * scale:.2g}",)
+        if not self.free and not goal.matched:
+            ratio = extent(main.cloud) / extent(self.boundary.points)
+            if not 1 / _OVERSIZE < ratio < _OVERSIZE:
+                notes += (f"the target is {ratio:.2g} times the size of the moving boundary: check its units",)
         if goal.aim * 10 < best.miss <= goal.tolerance:
             notes += (
                 "a closer fit was not found, or would have cost too much cell quality: ask for it with a tolerance",
