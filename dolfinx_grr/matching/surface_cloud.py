@@ -105,7 +105,8 @@ class CloudSurface(Surface):
         cosine, steepness = compare(i, j)
         doubt = self._patches.misfit / self._patches.radius
         cost = 2 - np.abs(cosine) * (1 - steepness) + 3 * (doubt[i] + doubt[j])
-        pairs = np.column_stack(minimum_spanning_tree(coo_array((cost, (i, j)), shape=(count, count))).nonzero())
+        ends = i.astype(np.int32), j.astype(np.int32)  # Older SciPy takes no others here.
+        pairs = np.column_stack(minimum_spanning_tree(coo_array((cost, ends), shape=(count, count))).nonzero())
         vectors = self.normals * self._areas[:, None]
         signs, self.pieces, self.oriented = orient(pairs, compare(*pairs.T)[0] > 0, self.points, vectors)
         self.oriented &= bool(np.mean(cosine * signs[i] * signs[j] < -0.5) < 0.03)

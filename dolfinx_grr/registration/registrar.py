@@ -18,9 +18,10 @@ from dolfinx_grr.matching.planar import PlanarMatcher
 from dolfinx_grr.matching.sliding import SlidingMatcher
 from dolfinx_grr.matching.spatial import SpatialMatcher
 from dolfinx_grr.parallel import collective
+from dolfinx_grr.registration.discretization import Setting
 from dolfinx_grr.registration.knots import Knots, choose_frame
 from dolfinx_grr.registration.map import Map
-from dolfinx_grr.registration.morph import Morph, Setting
+from dolfinx_grr.registration.morph import Morph
 from dolfinx_grr.registration.report import Result, conclude
 from dolfinx_grr.registration.rounds import Rounds
 from dolfinx_grr.registration.walls import Patch, Walls, split_boundary
@@ -117,21 +118,13 @@ class Registrar:
         motion = float(lengths(firsts[0].target - firsts[0].source).max())
         return Knots.around(self.boundary.points, motion, corners, self.setting.walls)
 
-    def fit(
-        self,
-        goal: Goal,
-        knots: Knots,
-        began: float,
-        notes: tuple[str, ...],
-        jacobian: bool = False,
-        refine: bool = True,
-    ) -> Result:
+    def fit(self, goal: Goal, knots: Knots, began: float, notes: tuple[str, ...], jacobian: bool = False) -> Result:
         """Run the rounds and check the whole mesh; with `jacobian`, under a barrier on det ∇Φ as well.
 
         Raises:
             RegistrationError: If the mesh is not valid or does not fit.
         """
-        reference, rounds = self.reference, Rounds(self.reference, goal.matchers, goal.aim, goal.tolerance, refine)
+        reference, rounds = self.reference, Rounds(self.reference, goal.matchers, goal.aim, goal.tolerance)
         morph = Morph.identity(self.mesh, self.setting, knots, jacobian)
         best = rounds.run(rounds.approach(morph, self._groups(goal), goal.matched), goal.matched)
         map = self._placed(best.morph, goal.placement)
@@ -147,7 +140,7 @@ class Registrar:
         notes += tuple(main.notes)
         if main.noise:
             notes += (f"the target was smoothed: its noise is about {main.noise * scale:.2g}",)
-        if not self.free and not goal.matched:
+        if not self.free and isinstance(main, PlanarMatcher | SpatialMatcher):
             ratio = extent(main.cloud) / extent(self.boundary.points)
             if not 1 / _OVERSIZE < ratio < _OVERSIZE:
                 notes += (f"the target is {ratio:.2g} times the size of the moving boundary: check its units",)

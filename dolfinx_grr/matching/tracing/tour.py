@@ -167,4 +167,5 @@ def spanning_tree(points: Array) -> csr_array:
         pairs = np.sort(triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1).astype(np.int64)
         pairs = np.stack(np.divmod(np.unique(pairs @ (len(points), 1)), len(points)), axis=1)
     length = lengths(points[pairs[:, 0]] - points[pairs[:, 1]])
-    return minimum_spanning_tree(coo_array((length, tuple(pairs.T)), (len(points),) * 2))
+    # Older SciPy takes only 32-bit indices here.
+    return minimum_spanning_tree(coo_array((length, tuple(pairs.T.astype(np.int32))), (len(points),) * 2))
