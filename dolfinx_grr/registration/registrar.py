@@ -1,6 +1,7 @@
 """Setting a mesh up for `register`, and steering one registration from the raw target to the checked map."""
 
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -135,29 +136,29 @@ class Registrar:
                 break
             best = rounds.again(best, best.morph.changed(sample=widened))
             map = self._placed(best.morph, goal.placement)
-        distances, main = goal.distances(best.morph).scaled(self.frame.scale), goal.matchers[0]
-        scale = self.frame.scale * goal.placement.scale
-        notes += tuple(main.notes)
-        if main.noise:
-            notes += (f"the target was smoothed: its noise is about {main.noise * scale:.2g}",)
-        if not self.free and isinstance(main, PlanarMatcher | SpatialMatcher):
-            ratio = extent(main.cloud) / extent(self.boundary.points)
-            if not 1 / _OVERSIZE < ratio < _OVERSIZE:
-                notes += (f"the target is {ratio:.2g} times the size of the moving boundary: check its units",)
-        if goal.aim * 10 < best.miss <= goal.tolerance:
-            notes += (
-                "a closer fit was not found, or would have cost too much cell quality: ask for it with a tolerance",
-            )
+        distances = goal.distances(best.morph).scaled(self.frame.scale)
         return conclude(
             reference,
             map,
             distances,
-            goal.tolerance * scale,
+            goal.tolerance * self.frame.scale * goal.placement.scale,
             iterations=rounds.iterations,
             seconds=time.perf_counter() - began,
-            outliers=main.outliers,
-            notes=notes,
+            outliers=goal.matchers[0].outliers,
+            notes=(*notes, *self._notes(goal, best.miss)),
         )
+
+    def _notes(self, goal: Goal, miss: float) -> Iterator[str]:
+        main = goal.matchers[0]
+        yield from main.notes
+        if noise := main.noise * self.frame.scale * goal.placement.scale:
+            yield f"the target was smoothed: its noise is about {noise:.2g}"
+        if not self.free and isinstance(main, (PlanarMatcher, SpatialMatcher)):
+            ratio = extent(main.cloud) / extent(self.boundary.points)
+            if not 1 / _OVERSIZE < ratio < _OVERSIZE:
+                yield f"the target is {ratio:.2g} times the size of the moving boundary: check its units"
+        if goal.aim * 10 < miss <= goal.tolerance:
+            yield "a closer fit was not found, or would have cost too much cell quality: ask for it with a tolerance"
 
     def _groups(self, goal: Goal) -> Array:
         """The piece of the moving boundary that each first match is nearest to."""

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,11 +10,11 @@ from dolfinx_grr.geometry.reference import Reference
 from dolfinx_grr.matching.matches import Matcher, Matches
 from dolfinx_grr.parallel import gather_all
 from dolfinx_grr.registration.continuation import Path, follow
+from dolfinx_grr.registration.history import STRAINED, History, Round
 from dolfinx_grr.registration.knots import Knots
 from dolfinx_grr.registration.morph import SEVERE, Morph
 
 _LOG = logging.getLogger("dolfinx_grr")
-
 
 # Lengths are in units of the size of the moving boundary.
 # ξ starts where the fit is loose, so that nodes can slide to where they distort least; lower if none may slide.
@@ -25,25 +24,10 @@ _GRIP = {2: 0.003, 3: 0.03}
 # On the way to the target, a larger miss means that the barrier is holding the boundary back.
 _LAG = 0.05
 _MOST_ROUNDS = 24
-# Rounds that may pass without a better result.
-_PATIENCE = 3
-# Above this distortion, a cell asks for finer knots, and a closer fit must be worth what it does to the cells.
-_STRAINED = 3.0
 # Finer knots relieve a few strained cells. If there are more than this many, the strain is in the task.
 _LOCAL = 200
 # A boundary of more facets is searched for crossings only at the end.
 _SEARCHED = 30_000
-
-
-@dataclass(frozen=True, eq=False)
-class Round:
-    """The outcome of a round: its largest and its root-mean-square miss, and whether the watched cells are valid."""
-
-    morph: Morph
-    miss: float
-    typical: float
-    valid: bool
-    xi: float
 
 
 class Rounds:
@@ -54,13 +38,10 @@ class Rounds:
         matchers: The first is that of the target; any others those of landmarks and curved walls.
         aim: The miss at which to stop.
         tolerance: The miss above which the result will be refused.
-        refine: Whether knots may be added.
     """
 
-    def __init__(
-        self, reference: Reference, matchers: Sequence[Matcher], aim: float, tolerance: float, refine: bool = True
-    ) -> None:
-        self._reference, self._matchers, self._refines = reference, matchers, refine
+    def __init__(self, reference: Reference, matchers: Sequence[Matcher], aim: float, tolerance: float) -> None:
+        self._reference, self._matchers = reference, matchers
         self._aim, self._tolerance, self._grip = aim, tolerance, _GRIP[reference.dim]
         self.iterations, self._xi = 0, _FIRST_XI[reference.dim]
 
@@ -93,37 +74,34 @@ class Rounds:
 
     def run(self, morph: Morph, matched: bool) -> Round:
         """Improve a map until it meets the aim or stops getting better. Returns the best round."""
-        matches, history, spare = self._match(morph), [], False
-        for count in range(_MOST_ROUNDS):
+        matches, history, spare = self._match(morph), History(self._aim, self._tolerance), False
+        for count in range(1, _MOST_ROUNDS + 1):
             # With known partners, the approach was the first round.
-            solved = morph if matched and count == 0 else self._solve(morph, matches)
+            solved = morph if matched and count == 1 else self._solve(morph, matches)
             if folded := not np.isfinite(solved.worst):
-                misses = np.zeros(len(matches.source))
-                morph = morph.changed(self._finer(solved, matches, misses), solved.resampled().on.sample)
-                self._tell(f"round {count + 1} folds", np.inf, solved)
-                history.append(Round(solved, np.inf, np.inf, False, self._xi))
-                self._xi *= 3
+                misses, last = np.zeros(len(matches.source)), Round(solved, np.inf, np.inf, False, self._xi)
             else:
-                morph, matches = solved, self._match(solved)
-                misses = matches.misses(morph(matches.source))
-                history.append(self._assess(morph, misses))
-                self._tell(f"round {count + 1}", history[-1].miss, morph)
-            best = min(history, key=self._rank)
-            if best.valid and best.miss <= self._aim and (best.morph.worst < SEVERE or best is not history[-1]):
+                matches = self._match(solved)
+                last = self._assess(solved, misses := matches.misses(solved(matches.source)))
+            history.rounds.append(last)
+            self._tell(f"round {count}", last.miss, solved)
+            if history.arrived() or (not spare and history.stalled()):
                 break
-            if not spare and self._stalled(history):
+            if folded:
+                # Back to the map before, with more attention to the cells that folded.
+                morph = morph.changed(self._finer(solved, matches, misses), solved.resampled().on.sample)
+                self._xi *= 3
+                continue
+            met = last.valid and last.miss <= self._aim
+            if not met:
+                step = float(np.clip(0.4 * self._aim / max(last.miss, 1e-300), 0.1, 0.3))
+                self._xi = max(self._xi * step, _LEAST_XI)
+            # In 3D finer knots cost ten times as much, so a lower ξ alone gets its chance at a near miss.
+            spare = self._reference.dim == 3 and last.miss < 5 * self._aim and not spare
+            morph = solved.resampled().changed(None if spare else self._finer(solved, matches, misses))
+            if met and morph is solved:
                 break
-            if not folded:
-                if history[-1].miss > self._aim or not history[-1].valid:
-                    step = np.clip(0.4 * self._aim / max(history[-1].miss, 1e-300), 0.1, 0.3)
-                    self._xi = max(self._xi * float(step), _LEAST_XI)
-                # In 3D finer knots cost ten times as much, so a lower ξ alone gets its chance at a near miss.
-                spare = self._reference.dim == 3 and history[-1].miss < 5 * self._aim and not spare
-                knots = morph.on.knots if spare else self._finer(morph, matches, misses)
-                morph = morph.resampled().changed(knots)
-                if history[-1].valid and history[-1].miss <= self._aim and morph is solved:
-                    break
-        return min(history, key=self._rank)
+        return history.best
 
     def again(self, best: Round, morph: Morph) -> Round:
         """Repeat the best round from `morph`, which watches more cells."""
@@ -147,39 +125,18 @@ class Rounds:
 
     def _assess(self, morph: Morph, misses: Array) -> Round:
         miss, reference = float(misses.max()), self._reference
-        # A cheap fit is no use, so its boundary need not be searched for crossings.
+        # A loose fit is no use, so its boundary need not be searched for crossings.
         searched = miss <= self._tolerance and len(reference.boundary.facets) <= _SEARCHED
         valid = np.isfinite(morph.worst) and not (searched and morph.crosses(reference))
         return Round(morph, miss, float(np.sqrt(np.mean(misses**2))), bool(valid), self._xi)
 
-    def _cost(self, outcome: Round) -> float:
-        """Beyond `_STRAINED`, doubling the worst distortion must cut the miss to a quarter."""
-        fit = np.log(max(outcome.miss, self._aim)) + np.log(max(outcome.typical, self._aim))
-        strain = np.log(max(outcome.morph.worst / _STRAINED, 1)) if outcome.miss <= self._tolerance else 0
-        return float(fit / 2 + 2 * strain)
-
-    def _rank(self, outcome: Round) -> tuple[bool, bool, float]:
-        return not outcome.valid, outcome.miss > self._tolerance, self._cost(outcome)
-
-    def _stalled(self, history: list[Round]) -> bool:
-        """Whether the last rounds gained little. On the final knots, an acceptable map must gain much at once."""
-        final = len(history) > 1 and history[-1].morph.on.knots is history[-2].morph.on.knots
-        settled = final and min(map(self._rank, history[:-1]))[:2] == (False, False)
-        patience, gain = (1, 0.5) if settled and history[-2].miss < self._tolerance / 3 else (_PATIENCE, 0.2)
-        if len(history) <= patience:
-            return False
-        before, since = (min(map(self._rank, part)) for part in (history[:-patience], history[-patience:]))
-        return since >= (*before[:2], before[2] - gain)
-
     def _finer(self, morph: Morph, matches: Matches, misses: Array) -> Knots:
         """Knots halved where they, and not ξ, are what keeps a match from being met, and at strained cells."""
         comm, frame, dim = self._reference.comm, morph.on.setting.frame, self._reference.dim
-        if not self._refines:
-            return morph.on.knots
         far = misses > max(self._aim, 0.1 * misses.max())
         # The misfit is felt over this length; finer knots would follow nothing.
         felt = (self._xi * matches.spacing[far] ** (dim - 1) / matches.weight[far]) ** (1 / 3)
-        strained = morph.distortion > max(_STRAINED, 0.7 * min(morph.worst, 30))
+        strained = morph.distortion > max(STRAINED, 0.7 * min(morph.worst, 30))
         strained &= comm.allreduce(int(strained.sum())) <= _LOCAL
         centres, widths = (gather_all(comm, values) for values in morph.on.sample.places(strained))
         return morph.on.knots.refined(

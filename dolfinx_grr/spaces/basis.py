@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any
@@ -129,18 +129,21 @@ class TensorBasis:
     def _grams(self) -> list[list[Array]]:
         return [[axis.gram(k) for k in range(3)] for axis in self.axes]
 
-    def apply_h2(self, coefficients: Array) -> Array:
-        """`gram([2])` times coefficients (*shape, d), one axis at a time."""
-        # Entry k gathers the terms with k derivatives along the axes so far, each divided by its factorials.
-        sums: list[Any] = [coefficients]
-        for grams in self._grams:
-            rows = [values.reshape(len(grams[0]), -1).T for values in sums]
-            orders = range(3) if grams is not self._grams[-1] else [2]
-            sums = [
-                sum(rows[j] @ grams[k - j] / math.factorial(k - j) for j in range(min(k + 1, len(rows))))
-                for k in orders
-            ]
-        return 2 * np.moveaxis(sums[0].reshape(self.dim, *self.shape), 0, -1)
+    def _derivatives(self, orders: Sequence[int]) -> Iterator[tuple[tuple[int, ...], float]]:
+        """The partial derivatives of these total orders, and how often each occurs in a seminorm."""
+        for powers in itertools.product(range(max(orders) + 1), repeat=self.dim):
+            if sum(powers) in orders:
+                yield powers, math.factorial(sum(powers)) / math.prod(map(math.factorial, powers))
+
+    def apply_gram(self, columns: Array, orders: Sequence[int]) -> Array:
+        """`gram(orders)` on each component of some displacements, axis by axis: in 3D that matrix is huge."""
+        total = np.zeros(columns.shape)
+        for powers, repeats in self._derivatives(orders):
+            term = columns
+            for k, power in enumerate(powers):
+                term = self._grams[k][power] @ term.reshape(math.prod(self.shape[:k]), self.shape[k], -1)
+            total += repeats * term.reshape(total.shape)
+        return total
 
     def gram(self, orders: Sequence[int]) -> Matrix:
         """The Gram matrix of the sum of the H^k seminorms over the box, for k in `orders`, up to 2."""
@@ -148,11 +151,9 @@ class TensorBasis:
             np.nonzero(np.abs(np.subtract.outer(*[np.arange(axis.size)] * 2)) <= axis.degree) for axis in self.axes
         ]
         data = np.zeros([len(rows) for rows, _ in bands])
-        for powers in itertools.product(range(max(orders) + 1), repeat=self.dim):
-            if sum(powers) in orders:
-                repeats = math.factorial(sum(powers)) / math.prod(map(math.factorial, powers))
-                factors = [gram[k][band] for gram, k, band in zip(self._grams, powers, bands, strict=True)]
-                data += reduce(np.multiply.outer, factors[1:], repeats * factors[0])
+        for powers, repeats in self._derivatives(orders):
+            factors = [gram[k][band] for gram, k, band in zip(self._grams, powers, bands, strict=True)]
+            data += reduce(np.multiply.outer, factors[1:], repeats * factors[0])
         strides = np.cumprod((*self.shape[1:], 1)[::-1])[::-1]
         rows, columns = (
             reduce(

@@ -1,8 +1,6 @@
 """The few displacements that describe a family of maps."""
 
-import itertools
-import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, Self
@@ -51,7 +49,7 @@ class ReducedSpace(Space):
                 )
         basis, snapshots = maps[0]._basis, np.column_stack([map._coefficients.ravel() for map in maps])
         with one_blas_thread():
-            values, vectors = np.linalg.eigh(snapshots.T @ _apply_gram(basis, snapshots, _H2))
+            values, vectors = np.linalg.eigh(snapshots.T @ basis.apply_gram(snapshots, _H2))
             values, vectors = np.maximum(values[::-1], 0), vectors[:, ::-1]
             if values[0] == 0:
                 raise InputError("all the maps are the identity: there is nothing to reduce")
@@ -59,7 +57,7 @@ class ReducedSpace(Space):
             count = min(count, int((values > _ROUNDING * values[0]).sum()))
             found = snapshots @ (vectors[:, :count] / np.sqrt(values[:count]))
             # The Gramian squares the condition number, which leaves the last modes askew.
-            skew = np.linalg.cholesky(found.T @ _apply_gram(basis, found, _H2))
+            skew = np.linalg.cholesky(found.T @ basis.apply_gram(found, _H2))
             super().__init__(basis, found @ np.linalg.inv(skew).T)
         self._frame, self.eigenvalues = maps[0]._frame, values
 
@@ -86,11 +84,11 @@ class ReducedSpace(Space):
 
     @cached_property
     def _duals(self) -> Array:
-        return _apply_gram(self._basis, self._embedding, _H2)
+        return self._basis.apply_gram(self._embedding, _H2)
 
     @cached_property
     def _h2(self) -> Array:
-        matrix = self._embedding.T @ _apply_gram(self._basis, self._embedding, [2])
+        matrix = self._embedding.T @ self._basis.apply_gram(self._embedding, [2])
         return (matrix + matrix.T) / (2 * self.box.volume * self._frame.scale**2)
 
     def _apply_h2(self, a: Array) -> Array:
@@ -108,16 +106,3 @@ def check_cut(tolerance: float, modes: int | None) -> None:
 def _layout(map: "Map") -> list[object]:
     axes = [(type(axis), axis.degree, axis.breaks.tolist()) for axis in map._basis.axes]
     return [*axes, map._frame.origin.tolist(), map._frame.scale, map._frame.rotation.tolist()]
-
-
-def _apply_gram(basis: TensorBasis, columns: Array, orders: Sequence[int]) -> Array:
-    """`basis.gram(orders)` on each component of some displacements, axis by axis: in 3D that matrix is huge."""
-    grams = [[axis.gram(k) for k in range(max(orders) + 1)] for axis in basis.axes]
-    total = np.zeros(columns.shape)
-    for powers in itertools.product(range(max(orders) + 1), repeat=basis.dim):
-        if sum(powers) in orders:
-            term = columns
-            for k, power in enumerate(powers):
-                term = grams[k][power] @ term.reshape(math.prod(basis.shape[:k]), basis.shape[k], -1)
-            total += math.factorial(sum(powers)) / math.prod(map(math.factorial, powers)) * term.reshape(total.shape)
-    return total

@@ -78,7 +78,7 @@ class Space:
         """`_h2 @ a`. In 3D the matrix has too many entries, and its factors are applied one by one."""
         coefficients = self._expand(a)
         if self._basis.dim == 3:
-            return self._transposed @ self._basis.apply_h2(coefficients).ravel() / self.box.volume
+            return self._transposed @ self._basis.apply_gram(coefficients, [2]).ravel() / self.box.volume
         return self._transposed @ (self._scalar_h2 @ coefficients.reshape(-1, 2)).ravel()
 
 
