@@ -32,7 +32,7 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description="Reduced registration and a reduced solve, on bent ellipsoids.")
     parser.add_argument("--quick", action="store_true", help="a coarse mesh and a few, similar shapes")
     quick = parser.parse_args(argv).quick
-    size, trained, tested, spread, points = (0.3, 4, 1, 0.02, 1500) if quick else (0.12, 20, 4, 0.1, 2000)
+    size, trained, tested, spread, points = (0.3, 4, 1, 0.02, 3500) if quick else (0.12, 20, 4, 0.1, 3500)
     say = print if MPI.COMM_WORLD.rank == 0 else lambda *_: None
     ball, rng = grr.examples.mesh("ball", size), np.random.default_rng(0)
     training, unseen = ([draw_cloud(rng, spread, points) for _ in range(count)] for count in (trained, tested))

@@ -199,7 +199,8 @@ def _greedy(vectors: Array, target: Array, start: Array, tolerance: float, limit
         r = np.block([[r, inside[:, None]], [np.zeros(len(r)), lengths(outside)]])
         active, weights = np.append(active, best), np.append(weights, 0.0)
         while ((trial := solve_triangular(r, q.T @ target, check_finite=False)) <= 0).any():
-            steps = np.where(trial <= 0, weights / np.maximum(weights - trial, np.finfo(float).tiny), np.inf)
+            falls = np.maximum(weights - trial, np.finfo(float).tiny)
+            steps = np.divide(weights, falls, out=np.full(len(falls), np.inf), where=trial <= 0)
             first = int(np.argmin(steps))
             weights, active = np.delete(weights + steps[first] * (trial - weights), first), np.delete(active, first)
             q, r = qr_delete(q, r, first, which="col", check_finite=False)

@@ -77,7 +77,7 @@ class Report:
             "mesh to target": f"{self.mesh_to_target:.2e}",
             "target to mesh": f"{self.target_to_mesh:.2e}",
             "residual": f"{self.residual:.2e}{limit}",
-            "least quality": f"{self.quality_before:.3f} before, {self.quality_after:.3f} after",
+            "least quality": f"{self.quality_before:.3g} before, {self.quality_after:.3g} after",
             "outliers": f"{self.outliers}",
             "work": f"{self.iterations} iterations, {self.seconds:.3g} s",
         }

@@ -40,6 +40,8 @@ def quasi_newton(
 
     defaults = {
         "tao_type": "bqnls",
+        # The default BFGS matrix rounds differently when its vectors happen to lie side by side in memory.
+        "tao_bqnls_mat_type": "lmvmdbfgs",
         "tao_bqnls_mat_lmvm_scale_type": "none",
         "tao_bqnls_mat_lmvm_hist_size": 20,
         # Interpolating against a barrier gives steps so short that the BFGS update is all rounding.

@@ -14,7 +14,7 @@ from dolfinx_grr.spaces.basis import TensorBasis
 from dolfinx_grr.spaces.patches import Patches, extremes, pieces
 
 # The finest grid that is tried has at most this many patches, and this many Bernstein coefficients.
-_PATCHES, _COEFFICIENTS = 70_000, 8 * 10**7
+_PATCHES, _COEFFICIENTS = 120_000, 15 * 10**7
 # Far more than the rounding in values, inverses and minors, relative to their terms.
 _MARGIN = 1e-10
 
