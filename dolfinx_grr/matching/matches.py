@@ -103,29 +103,30 @@ class Pairs(Matcher):
         self.source, self.target, self._weight = source, target, weight
 
     def first(self) -> Matches:
-        return self._matches(self._fitted)
+        return self._fitted
 
     def match(self, motion: Motion) -> Matches:
-        if len(self._fitted) < len(self.source):
+        if len(self._rows) < len(self.source):
             misses = lengths(motion(self.source) - self.target)
-            worse = np.flatnonzero(misses > 1.1 * misses[self._fitted].max())
-            self._fitted = np.union1d(self._fitted, worse[np.argsort(-misses[worse])[: len(self._fitted) // 2]])
-        return self.first()
+            if len(worse := np.flatnonzero(misses > 1.1 * misses[self._rows].max())):
+                self._rows = np.union1d(self._rows, worse[np.argsort(-misses[worse])[: len(self._rows) // 2]])
+                self.__dict__.pop("_fitted", None)
+        return self._fitted
 
     def distances(self, motion: Motion) -> Distances:
         miss = float(lengths(motion(self.source) - self.target).max())
         return Distances(miss, miss, miss)
 
     @cached_property
-    def _fitted(self) -> Array:
+    def _rows(self) -> Array:
         count = len(self.source)
         return np.arange(count) if count <= _PAIRS else np.sort(thin(self.source, _PAIRS))
 
-    def _matches(self, rows: Array) -> Matches:
+    @cached_property
+    def _fitted(self) -> Matches:
         from scipy.spatial import KDTree
 
-        source, zeros = self.source[rows], np.zeros(len(rows))
+        source, zeros = self.source[self._rows], np.zeros(len(self._rows))
         spacing = np.minimum(KDTree(source).query(source, [2])[0][:, 0], 0.1)
-        return Matches(
-            source, self.target[rows], np.zeros_like(source), zeros + self._weight / len(rows), spacing, zeros
-        )
+        weights = zeros + self._weight / len(source)
+        return Matches(source, self.target[self._rows], np.zeros_like(source), weights, spacing, zeros)

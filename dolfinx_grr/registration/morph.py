@@ -14,7 +14,7 @@ from dolfinx_grr.matching.matches import Matches
 from dolfinx_grr.registration.discretization import Discretization, Setting
 from dolfinx_grr.registration.knots import Knots
 from dolfinx_grr.registration.map import Map
-from dolfinx_grr.registration.sample import CellSample
+from dolfinx_grr.registration.sample import WATCHED, CellSample
 from dolfinx_grr.solvers.descent import quasi_newton
 from dolfinx_grr.solvers.penalty import Misfit, Penalty
 
@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 
 # By dimension: steps of BQNLS in one metric (halved if it is steep, and soon out of date), and metrics in one solve.
 _STEPS, _METRICS = {2: 6, 3: 30}, {2: 12, 3: 2}
-# Cells in one draw of the sample, at the least. It keeps up with the knots, or the map would learn it by heart.
+# Cells in the first draw of the sample; fewer under the light barrier of a large mesh. It then keeps up with the knots,
+# or the map would learn it by heart.
 _SAMPLE = 2500
 # Below this distortion no cell needs more attention than the even sample gives it.
 _AWAKE = 1.5
@@ -41,7 +42,8 @@ class Morph:
 
     @classmethod
     def identity(cls, mesh: "Mesh", setting: Setting, knots: Knots, jacobian: bool) -> "Morph":
-        on = Discretization(setting, knots, CellSample.draw(mesh, _SAMPLE, by_measure=False), jacobian)
+        budget = _SAMPLE if Reference.of(mesh).count <= WATCHED else _SAMPLE * 3 // 5
+        on = Discretization(setting, knots, CellSample.draw(mesh, budget, by_measure=False), jacobian)
         return cls(on, np.zeros(on.space.size))
 
     @cached_property

@@ -26,8 +26,6 @@ _LAG = 0.05
 _MOST_ROUNDS = 24
 # Finer knots relieve a few strained cells. If there are more than this many, the strain is in the task.
 _LOCAL = 200
-# A boundary of more facets is searched for crossings only at the end.
-_SEARCHED = 30_000
 
 
 class Rounds:
@@ -125,8 +123,8 @@ class Rounds:
 
     def _assess(self, morph: Morph, misses: Array) -> Round:
         miss, reference = float(misses.max()), self._reference
-        # A loose fit is no use, so its boundary need not be searched for crossings.
-        searched = miss <= self._tolerance and len(reference.boundary.facets) <= _SEARCHED
+        # A loose fit is no use, so it is not searched for crossings. A large mesh is searched at the end.
+        searched = miss <= self._tolerance and morph.on.sample.whole
         valid = np.isfinite(morph.worst) and not (searched and morph.crosses(reference))
         return Round(morph, miss, float(np.sqrt(np.mean(misses**2))), bool(valid), self._xi)
 

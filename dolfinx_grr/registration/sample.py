@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from dolfinx.mesh import Mesh
 
 # Meshes of up to this many cells are watched whole between solves; of larger ones, a pool of about so many.
-_WATCHED, _POOL = 120_000, 10_000
+WATCHED, _POOL = 120_000, 10_000
 # Beyond this distortion all cells are equally urgent.
 _URGENT = 30.0
 # Below this distortion, a cell outside the pool is not worth another solve.
@@ -62,9 +62,7 @@ class CellSample:
         weights = reference.cells.measures(reference.x) if by_measure else _attention(reference)
         shares = weights / mesh.comm.allreduce(weights.sum())
         interest = np.maximum(shares / 2, 1 / reference.count)
-        watched = (
-            np.ones(len(keys)) if reference.count <= _WATCHED else np.minimum(max(_POOL, 2 * budget) * interest, 1)
-        )
+        watched = np.ones(len(keys)) if reference.count <= WATCHED else np.minimum(max(_POOL, 2 * budget) * interest, 1)
         pool = np.flatnonzero(uniform(keys) < watched)
         chances = np.minimum(budget * interest[pool] / watched[pool], 1)
         return cls(reference, keys, budget, pool, shares[pool] / watched[pool], chances)
@@ -72,7 +70,7 @@ class CellSample:
     @property
     def whole(self) -> bool:
         """Whether every cell of the mesh is watched."""
-        return self.reference.count <= _WATCHED
+        return self.reference.count <= WATCHED
 
     def enlarged(self, budget: int) -> "CellSample":
         """With a larger budget, if it is larger by half."""
@@ -145,7 +143,7 @@ def _attention(reference: Reference) -> Array:
 
     Those are the poorest ones, and those at the boundary, where a smooth map distorts most.
     """
-    weights = (np.maximum(reference.qualities, _POOR) ** -2) ** 2
+    weights = np.square(np.square(1 / np.maximum(reference.qualities, _POOR)))
     weights *= weights * weights
     weights[reference.outer] *= max(1, _OUTER * reference.count / reference.comm.allreduce(len(reference.outer)))
     return weights

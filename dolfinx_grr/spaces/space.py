@@ -11,7 +11,7 @@ from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.box import Box
 from dolfinx_grr.geometry.frame import Frame
 from dolfinx_grr.spaces.basis import Matrix, TensorBasis
-from dolfinx_grr.spaces.table import Table, TensorTable, per_component, restrict
+from dolfinx_grr.spaces.table import ProductTable, Table, TensorTable, per_component, restrict
 
 type BoundaryKind = Literal["free", "slip", "fixed"]
 
@@ -44,7 +44,11 @@ class Space:
         return f"<{type(self).__name__} of {self.size} functions on {self.box}>"
 
     def _tabulate(self, points: Array) -> Table:
-        return TensorTable(self._basis.tabulate(points), self._embedding, self._basis.dim)
+        basis = self._basis
+        if basis.is_sparse or basis.dim == 3:
+            return TensorTable(basis.tabulate(points), self._embedding, basis.dim)
+        (_, first), (_, second) = basis._factors(points, None, None)
+        return ProductTable(basis.tabulate(points), self._embedding, 2, first, second)
 
     def _expand(self, a: Array) -> Array:
         """The coefficients in the tensor basis, shape (*basis.shape, d)."""

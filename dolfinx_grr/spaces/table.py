@@ -86,6 +86,22 @@ class TensorTable:
 
 
 @dataclass(frozen=True, eq=False)
+class ProductTable(TensorTable):
+    """For polynomials in the plane, whose dense S is the row-wise product of two small tables that stay in cache."""
+
+    first: Array
+    second: Array
+
+    def apply(self, a: Array) -> Array:
+        rows = self.first @ (self.embedding @ a).reshape(self.first.shape[1], -1)
+        return (self.second[:, None] @ rows.reshape(*self.second.shape, 2))[:, 0]
+
+    def adjoint(self, forces: Array) -> Array:
+        columns = [self.first.T @ (force[:, None] * self.second) for force in forces.T]
+        return self._transposes[1] @ np.stack(columns, axis=2).ravel()
+
+
+@dataclass(frozen=True, eq=False)
 class DenseTable:
     """E written out, for spaces of few functions."""
 

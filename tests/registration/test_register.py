@@ -184,7 +184,7 @@ def test_petsc_options_reach_tao(plate, capfd):
 
 def test_a_large_mesh_is_watched_in_part_and_checked_in_full(comm):
     mesh = meshes.create_unit_square(comm, 250, 250)
-    assert mesh.topology.index_map(2).size_global > sample._WATCHED
+    assert mesh.topology.index_map(2).size_global > sample.WATCHED
 
     def bulge(x):
         return x + 0.15 * np.sin(np.pi * x[:, ::-1])
