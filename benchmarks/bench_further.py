@@ -2,11 +2,13 @@
 
 Ours is `RegistrationProblem` at the paper's settings: H² and the mesh barrier with κ = 10, Tikhonov with ξ = 1e-5, and
 walls along which the nodes slide. Each RBF is chosen as for mesh motion, to match the row above it. Times are medians
-over the shapes (`runs`), and the other figures the worst.
+over the shapes (`runs`), from the quickest of three processes taken in turns; the other figures are the worst.
 """
 
+from functools import partial
+
 from bench_motion import with_ratios
-from processes import once
+from processes import in_turns, once
 from tables import text, verdict
 
 SPACES = ("splines", "Q19")
@@ -15,12 +17,10 @@ SPACES = ("splines", "Q19")
 def run(quick):
     shapes, rows = 3 if quick else 20, []
     for space in SPACES:
-        ours = once("trials", "further_shapes", space, shapes)
-        peer = once("trials", "further_shapes", "RBF", shapes, ours.get("error", 0))
-        pair = {f"ours, {space}": ours, "RBF": peer}
-        rows += with_ratios(
-            [{"method": name, **row, "process_seconds": None, "runs": shapes} for name, row in pair.items()]
-        )
+        ours = partial(once, "trials", "further_shapes", space, shapes)
+        peer = partial(once, "trials", "further_shapes", "RBF", shapes, ours().get("error", 0))
+        pair = zip((f"ours, {space}", "RBF"), in_turns([ours, peer], 1 if quick else 3), strict=True)
+        rows += with_ratios([{"method": name, **row, "runs": shapes} for name, row in pair])
     return rows
 
 

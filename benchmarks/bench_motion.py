@@ -28,10 +28,10 @@ def mesh_figures(name, count):
 
 
 @cache
-def measured(name, count, method, quick, our_error=0.0, ranks=1):
+def measured(name, count, method, quick, our_error=0.0):
     """One row. It is kept, since the section on scaling wants some of them too."""
     mesh = mesh_figures(name, count)
-    figures = repeated("trials", "motion", name, count, method, our_error, quick=quick, ranks=ranks)
+    figures = repeated("trials", "motion", name, count, method, our_error, quick=quick)
     return {"case": name, "cells": mesh.get("cells"), "q_before": mesh.get("q_min"), "method": method} | figures
 
 

@@ -91,7 +91,7 @@ def run(quick, large=False):
         maps = two_hole_maps(count + tested)
         unseen = maps[count:]
         trained = [train(*case, maps[:count], unseen) for case in cases]
-        # A plain function hides the shared basis, so that the splines are evaluated afresh.
+        # A plain function hides the common basis, so that the splines are evaluated afresh.
         plain = [map.__call__ for map in unseen]
         # The cases take turns, so that a busy spell of the machine slows all alike.
         times = [

@@ -1,14 +1,22 @@
-"""Two ranks against one, on the largest matched registrations. `peak_mb` is that of the larger rank."""
+"""Two ranks against one, on the largest matched registrations. `peak_mb` is that of the larger rank.
 
-from bench_motion import MILLION, measured, sizes, with_ratios
+Each time is the quickest of its `runs`, which are taken in turns.
+"""
+
+from functools import partial
+
+from bench_motion import MILLION, mesh_figures, sizes, with_ratios
+from processes import in_turns, once
 from tables import pick, text, verdict
 
 
 def run(quick):
     rows = []
     for name, counts in sizes(quick).items():
-        one, two = measured(name, counts[-1], "ours", quick), measured(name, counts[-1], "ours", quick, ranks=2)
-        rows += with_ratios([one | {"method": None, "ranks": 1}, two | {"method": None, "ranks": 2}])
+        case, rounds = {"case": name, "cells": mesh_figures(name, counts[-1]).get("cells")}, 1 if quick else 4
+        runs = [partial(once, "trials", "motion", name, counts[-1], "ours", ranks=ranks) for ranks in (1, 2)]
+        one, two = in_turns(runs, rounds)
+        rows += with_ratios([case | row | {"ranks": ranks, "runs": rounds} for ranks, row in ((1, one), (2, two))])
     return rows
 
 

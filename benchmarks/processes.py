@@ -62,6 +62,13 @@ def repeated(*arguments, quick=False, whole=False, **options):
     return ({"seconds": process_seconds} if whole else {}) | row | {"runs": len(runs)}
 
 
+def in_turns(runs, rounds):
+    """The quickest result of each of some runs, taken in turns: for ratios near 1, which a busy host would decide."""
+    results = [[run() for run in runs] for _ in range(rounds)]
+    best = (min(column, key=lambda row: row.get("seconds", 0)) for column in zip(*results, strict=True))
+    return [row | {"process_seconds": None} for row in best]
+
+
 def program(module, *arguments):
     """Run a module as `python -m` does, and then say how much memory it took."""
     sys.argv = [module, *arguments]

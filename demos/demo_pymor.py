@@ -39,7 +39,7 @@ import dolfinx_grr as grr
 
 def import_pymor():
     if importlib.util.find_spec("pymor") is None:
-        sys.exit("This demo needs pyMOR, an optional extra. Install it with: pip install 'dolfinx-grr[pymor]'")
+        sys.exit("This demo needs pyMOR, an optional extra. In the clone, run: pip install '.[pymor]'")
     if MPI.COMM_WORLD.size > 1:
         # Unless a file of defaults forbids it, importing pyMOR traps every rank but the first in an event loop.
         with tempfile.TemporaryDirectory() as folder:
