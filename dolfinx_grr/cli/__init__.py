@@ -55,23 +55,33 @@ def _alone(status: int) -> int:
     return status
 
 
+class _Interrupt(KeyboardInterrupt):
+    """A plain KeyboardInterrupt that has passed through `exec` makes Python die of SIGINT at exit, even if caught."""
+
+
+def _interrupt(*_: object) -> None:
+    raise _Interrupt
+
+
 @contextmanager
 def _fenicsx() -> Iterator[None]:
     """Load FEniCSx, and let a kill unwind like Ctrl-C, so that no scratch file is left."""
-    before = signal.getsignal(signal.SIGTERM)
+    before = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
     # Signals wait while it loads: an exception aborts DOLFINx's import, and PETSc reports a kill as a crash.
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM})
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, before)
     try:
         try:
             require_fenicsx()
         except ImportError as error:
             raise InputError(str(error)) from None
         finally:
-            signal.signal(signal.SIGTERM, signal.default_int_handler)
+            for number in before:
+                signal.signal(number, _interrupt)
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         yield
     finally:
-        signal.signal(signal.SIGTERM, before or signal.SIG_DFL)
+        for number, handler in before.items():
+            signal.signal(number, handler or signal.SIG_DFL)
 
 
 @contextmanager

@@ -43,5 +43,5 @@ def test_pymor_reduces_our_operators(run):
 
 def test_a_missing_pymor_is_explained(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "pymor", None)
-    with pytest.raises(SystemExit, match=r"pip install 'dolfinx-grr\[pymor\]'"):
+    with pytest.raises(SystemExit, match=r"pip install '\.\[pymor\]'"):
         run("pymor")
