@@ -14,6 +14,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
+from tables import markdown
 from threadpoolctl import threadpool_limits
 
 import dolfinx_grr as grr
@@ -107,15 +108,18 @@ def run(quick, large=False):
     ]
 
 
-def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+def sizes_asked(description, argv):
+    """The flags `--quick` and `--large`."""
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     choice = parser.add_mutually_exclusive_group()
     choice.add_argument("--quick", action="store_true", help="one coarse mesh and few shapes")
     choice.add_argument("--large", action="store_true", help="a million unknowns beside 100,000")
     arguments = parser.parse_args(argv)
-    for row in run(arguments.quick, arguments.large):
-        cells = (f"{key}={value:.3g}" if isinstance(value, float) else f"{key}={value}" for key, value in row.items())
-        print("  ".join(cells), flush=True)
+    return arguments.quick, arguments.large
+
+
+def main(argv=None):
+    print(markdown(run(*sizes_asked(__doc__, argv))))
 
 
 if __name__ == "__main__":

@@ -7,12 +7,10 @@ The model is trained with defaults. `full` is `register`, which ends with a chec
 are medians of CPU time on one rank and one thread. The error is the largest distance from a node to the true curves.
 """
 
-import argparse
-
 from mpi4py import MPI
 
 import numpy as np
-from bench_pmor import SIZES, timed
+from bench_pmor import SIZES, sizes_asked, timed
 from scipy.spatial import KDTree
 from tables import markdown, text, verdict
 from threadpoolctl import threadpool_limits
@@ -91,12 +89,7 @@ def targets(rows):
 
 
 def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    choice = parser.add_mutually_exclusive_group()
-    choice.add_argument("--quick", action="store_true", help="one coarse mesh and few shapes")
-    choice.add_argument("--large", action="store_true", help="a million unknowns beside 100,000")
-    arguments = parser.parse_args(argv)
-    rows = run(arguments.quick, arguments.large)
+    rows = run(*sizes_asked(__doc__, argv))
     print(markdown(rows), *targets(rows), sep="\n")
 
 

@@ -12,6 +12,7 @@ import time
 from mpi4py import MPI
 
 import numpy as np
+from tables import markdown
 
 import dolfinx_grr as grr
 from dolfinx_grr.examples import two_hole_parameters, two_hole_points
@@ -65,10 +66,9 @@ def run(quick):
 
 
 def main(arguments):
-    for row in run("--quick" in arguments):
-        cells = (f"{key}={value:.3g}" if isinstance(value, float) else f"{key}={value}" for key, value in row.items())
-        if MPI.COMM_WORLD.rank == 0:
-            print("  ".join(cells))
+    rows = run("--quick" in arguments)
+    if MPI.COMM_WORLD.rank == 0:
+        print(markdown(rows))
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dolfinx_grr.arrays import Array, extent, lengths
+from dolfinx_grr.geometry.patches import connect
 from dolfinx_grr.matching.thinning import intrinsic, lottery
 
 # Vertices closer than this share of the size are one: the two sides of a seam, rounded to single precision.
@@ -13,11 +14,7 @@ _OPEN = 0.35
 
 def components(pairs: Array, count: int) -> Array:
     """The connected component (count,) of each node of the graph with the edges `pairs` (m, 2)."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    graph = coo_array((np.ones(len(pairs), dtype=bool), tuple(pairs.T)), shape=(count, count))
-    return connected_components(graph, directed=False)[1].astype(np.int64)
+    return connect(count, *pairs.T).astype(np.int64)
 
 
 def sums(labels: Array, values: Array, count: int = 0) -> Array:

@@ -96,14 +96,14 @@ class Morph:
         sample = self.on.sample.enlarged(4 * _SAMPLE) if self.worst > SEVERE else self.on.sample
         return self.changed(sample=sample.following(self.distortion, _AWAKE))
 
-    def changed(self, knots: Knots | None = None, sample: CellSample | None = None, jacobian: bool = False) -> "Morph":
-        """The same map on finer knots, on another sample, or with the Jacobian barrier added."""
+    def changed(self, knots: Knots | None = None, sample: CellSample | None = None) -> "Morph":
+        """The same map on finer knots, or on another sample."""
         old = self.on
-        knots, sample, jacobian = knots or old.knots, sample or old.sample, jacobian or old.jacobian
+        knots, sample = knots or old.knots, sample or old.sample
         sample = sample.enlarged(knots.basis.size * 2 // 3)
-        if knots is old.knots and sample is old.sample and jacobian == old.jacobian:
+        if knots is old.knots and sample is old.sample:
             return self
-        on = Discretization(old.setting, knots, sample, jacobian, old)
+        on = Discretization(old.setting, knots, sample, old.jacobian, old)
         if knots is old.knots:
             return replace(self, on=on)
         return Morph(on, on.space._embedding.T @ knots.basis.transfer(old.knots.basis, self.coefficients).ravel())

@@ -27,7 +27,7 @@ from dolfinx_grr.registration.sample import CellSample
 from dolfinx_grr.registration.unsorted import CPD
 from dolfinx_grr.shape import Shape, as_shape
 from dolfinx_grr.solvers.statement import Infeasible, Statement, Task, Tikhonov
-from dolfinx_grr.solvers.tao import Solution
+from dolfinx_grr.solvers.tao import Solution, as_options
 from dolfinx_grr.spaces.space import Space, whole_number
 from dolfinx_grr.spaces.table import Table
 
@@ -86,7 +86,7 @@ class RegistrationProblem:
             self._check_parts()
             if not isinstance(petsc_options or {}, Mapping):
                 raise InputError(f"petsc_options must be a dictionary, not {petsc_options!r}")
-            self._options = {str(name).lstrip("-"): value for name, value in (petsc_options or {}).items()}
+            self._options = as_options(petsc_options)
             if not str(limit := self._options.get("tao_max_it", 0)).isdigit():
                 raise InputError(f"tao_max_it must be a whole number, not {limit!r}")
             self._objective = self._statement._complete(self._objective, self._options)

@@ -16,6 +16,7 @@ from dolfinx_grr.registration.knots import Knots
 from dolfinx_grr.registration.registrar import Registrar
 from dolfinx_grr.registration.report import Result, require_certificate
 from dolfinx_grr.shape import Shape, as_shape
+from dolfinx_grr.solvers.tao import as_options
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh
@@ -64,7 +65,7 @@ def register(
         pairs = _landmarks(reference, landmarks)
         tolerance = None if tolerance is None else positive(tolerance, "the tolerance")
     agree(mesh.comm, "the target", np.vstack([shape.points, *pairs, *([] if start is None else [start])]))
-    options = {name.lstrip("-"): value for name, value in (petsc_options or {}).items()}
+    options = as_options(petsc_options)
     with one_blas_thread():
         registrar = Registrar(mesh, moving, sliding, options)
         return solve(registrar, shape, start, pairs, tolerance, began, certify)

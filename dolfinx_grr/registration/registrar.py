@@ -98,14 +98,14 @@ class Registrar:
                 start = frame.inward(source)
                 pose = fit_similarity(start, shape.points) if self.free else Similarity(1.0, np.eye(dim), np.zeros(dim))
                 main = Pairs(start, pose.inverse()(shape.points))
-                cloud, noise = main.target, 0.0
+                cloud = main.target
             else:
                 blunt = _TOLERANCE if tolerance is None else tolerance / frame.scale
                 arguments = self.boundary, shape, (here, there), self.free
                 main = PlanarMatcher(*arguments, blunt) if dim == 2 else SpatialMatcher(*arguments)
-                pose, cloud, noise = main.placement, main.cloud, main.noise
+                pose, cloud = main.placement, main.cloud
             accepted = _TOLERANCE if tolerance is None else tolerance / frame.scale / pose.scale
-            self.setting.walls.check_clear_of(cloud, min(accepted, 1e-3) + 4 * noise, frame)
+            self.setting.walls.check_clear_of(cloud, min(accepted, 1e-3) + 4 * main.noise, frame)
         matchers: list[Matcher] = [main]
         if len(here):
             matchers.append(Pairs(here, pose.inverse()(there), _LANDMARK * len(here)))

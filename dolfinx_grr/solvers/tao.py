@@ -29,6 +29,11 @@ class Solution:
     converged: bool
 
 
+def as_options(given: Options | None) -> Options:
+    """The user's `petsc_options`, whose names may have PETSc's leading dash."""
+    return {str(name).lstrip("-"): value for name, value in (given or {}).items()}
+
+
 class Layout:
     """A vector of `size` entries, shared out over the ranks."""
 

@@ -3,12 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.csgraph import breadth_first_order
 from scipy.spatial import KDTree
 
 from dolfinx_grr.arrays import Array, lengths
 from dolfinx_grr.errors import InputError
+from dolfinx_grr.geometry.patches import connect
 from dolfinx_grr.matching.tracing.facets import Piece
 from dolfinx_grr.matching.tracing.noise import FEWEST_NOISY, despike, is_noisy, jagged, scatter
 from dolfinx_grr.matching.tracing.polygon import cross, diameter, roll, step_lengths, turns
@@ -82,7 +82,7 @@ def _groups(points: Array, count: int, least: int) -> list[Array]:
             break
         cut[np.where(allowed, link, -1).argmax()] = True
         kept = np.flatnonzero(~cut)
-        label = connected_components(coo_array((np.ones(len(kept)), (kept, parent[kept])), (len(cut),) * 2), False)[1]
+        label = connect(len(cut), kept, parent[kept])
     return [points[label == k] for k in range(label.max() + 1)]
 
 

@@ -1,11 +1,10 @@
 """Which points of a bare cloud to put in order: not its duplicates, its strays, or a million of them."""
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from dolfinx_grr.arrays import Array, lengths, unit
+from dolfinx_grr.geometry.patches import connect
 from dolfinx_grr.matching.tracing.facets import SAME_POINT
 
 # More points than this add time and little accuracy.
@@ -54,7 +53,7 @@ def strays(points: Array) -> Array:
     limit = _STRAY * np.median(distance[:, 3])
     dense = distance[:, 3] < limit
     a, k = np.nonzero(dense[:, None] & dense[near] & (distance < limit))
-    label = connected_components(coo_array((np.ones(len(a)), (a, near[a, k])), (count, count)), directed=False)[1]
+    label = connect(count, a, near[a, k])
     clump = np.bincount(label)[label] < 4
     return clump & ~_lined_up(points, near[:, :6])
 
