@@ -1,6 +1,7 @@
 """A shape, known by points on its boundary."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,11 +19,15 @@ class Shape:
         facets: Rows of indices into `points`: segments (m, 2) in 2D, triangles (m, 3) in 3D. Their
             orientation does not matter. None for a bare cloud.
         notes: What a reader did that the user should know. They are repeated in the report.
+        parts: For each name that the file gives to some facets, their rows in `facets`.
+        faces: The CAD face that each facet lies on, shape (m,), or None if that is not known.
     """
 
     points: Array
     facets: Array | None = None
     notes: tuple[str, ...] = field(default=(), kw_only=True)
+    parts: Mapping[str, Array] = field(default_factory=dict, kw_only=True)
+    faces: Array | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         points = as_points(self.points, "the shape")
@@ -67,4 +72,4 @@ def as_shape(target: Shape | ArrayLike, dim: int, name: str = "the target") -> S
         return Shape(points)
     if given.dim != dim and given.facets is not None:
         raise InputError(f"{name} is a 3D surface, but the mesh is 2D")
-    return Shape(points, given.facets, notes=given.notes)
+    return replace(given, points=points)

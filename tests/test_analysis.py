@@ -24,7 +24,7 @@ def unit_mesh(comm, dim, count):
 
 def spline_map(function, box, cells=8):
     """The spline that interpolates a function of (d, ...) coordinates."""
-    basis = SplineSpace(box, cells)._basis
+    basis = SplineSpace(box, cells).basis
     x = basis.affine(np.eye(box.dim), np.zeros(box.dim))
     values = np.stack(function(np.moveaxis(x, -1, 0)), axis=-1) - x
     for k, axis in enumerate(basis.axes):
@@ -34,7 +34,7 @@ def spline_map(function, box, cells=8):
 
 def random_map(box, boundary, size, seed=0):
     space = SplineSpace(box, 3, boundary=boundary)
-    return Map(space._basis, space._expand(np.random.default_rng(seed).normal(0, size, space.size)))
+    return Map(space.basis, space.expand(np.random.default_rng(seed).normal(0, size, space.size)))
 
 
 @pytest.mark.serial

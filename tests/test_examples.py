@@ -6,7 +6,7 @@ import pytest
 from dolfinx_grr import examples
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.boundary import gather_boundary
-from dolfinx_grr.geometry.cells import Cells
+from dolfinx_grr.validity.cells import Cells
 
 
 @pytest.mark.parametrize("quads", [False, True])

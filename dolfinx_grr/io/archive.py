@@ -9,7 +9,7 @@ from dolfinx_grr.arrays import Array
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.io.atomic import PathLike, replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write_archive(path: PathLike, kind: str, arrays: Mapping[str, ArrayLike]) -> None:

@@ -5,10 +5,10 @@ import numpy as np
 from dolfinx_grr.arrays import Array, Motion, lengths
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.distance import Locator, facet_normals
-from dolfinx_grr.matching.chains import segments_of
 from dolfinx_grr.matching.matches import Distances, Matches
-from dolfinx_grr.matching.surface import Surface
-from dolfinx_grr.matching.tracing import trace
+from dolfinx_grr.matching.planar.chains import segments_of
+from dolfinx_grr.matching.planar.tracing import trace
+from dolfinx_grr.matching.surface.base import Surface
 from dolfinx_grr.shape import Shape
 
 

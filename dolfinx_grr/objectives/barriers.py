@@ -21,23 +21,23 @@ _REGULAR = {2: [[1, 1 / 2], [0, 3**0.5 / 2]], 3: [[1, 1 / 2, 1 / 2], [0, 3**0.5 
 
 @dataclass(frozen=True)
 class Barrier(Term):
-    """Past z = `_cap`, exp(z) goes on as its Taylor parabola, so that no trial step meets an infinity."""
+    """Past z = `cap`, exp(z) goes on as its Taylor parabola, so that no trial step meets an infinity."""
 
-    _barrier = True
-    _cap: float = field(default=12.0, kw_only=True, repr=False)
+    is_barrier = True
+    cap: float = field(default=12.0, kw_only=True, repr=False)
 
     @abstractmethod
     def _exponent(self, domain: Domain) -> Any:
         """z."""
 
     def _form(self, domain: Domain) -> ufl.Form:
-        z, cap = self._exponent(domain), domain.constant(self._cap)
+        z, cap = self._exponent(domain), domain.constant(self.cap)
         beyond = max_value(z - cap, 0)
         return domain.mean(exp(min_value(z, cap)) * (1 + beyond + beyond**2 / 2))
 
     def _metric(self, domain: Domain, form: ufl.Form, v: Any, w: Any) -> ufl.Form:
         """Gauss-Newton: never indefinite."""
-        z, cap = self._exponent(domain), domain.constant(self._cap)
+        z, cap = self._exponent(domain), domain.constant(self.cap)
         slopes = derivative(z, domain.u, v) * derivative(z, domain.u, w)
         bend = (1 + max_value(z - cap, 0)) * self._convex_part(domain, v, w)
         return domain.mean(exp(min_value(z, cap)) * (slopes + bend))
@@ -78,7 +78,7 @@ class ExpMesh(Barrier):
             raise InputError(f'reference must be "undeformed" or "equilateral", not {self.reference!r}')
 
     @property
-    def _place(self) -> Place:
+    def place(self) -> Place:
         return "sample"
 
     def _exponent(self, domain: Domain) -> Any:

@@ -12,10 +12,10 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.geometry.cells import Cells
 from dolfinx_grr.geometry.element import Element
 from dolfinx_grr.geometry.frame import Frame
 from dolfinx_grr.spaces.basis import TensorBasis
+from dolfinx_grr.validity.cells import Cells
 
 # Global polynomials are interpolated on the box mesh by Q_k of at most this degree, by dimension.
 _INTERPOLATION_DEGREE = {2: 4, 3: 3}

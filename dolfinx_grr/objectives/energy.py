@@ -28,18 +28,18 @@ class Energy:
     def __init__(self, comm: MPI.Comm, space: Space, h2: float, integrals: Sequence[tuple[float, Integral]]) -> None:
         self.comm, self.space, self.h2, self.integrals = comm, space, h2, tuple(integrals)
         domains = dict.fromkeys(integral.domain for _, integral in integrals)
-        self.tables = {domain: space._tabulate(domain.points) for domain in domains}
+        self.tables = {domain: space.tabulate(domain.points) for domain in domains}
 
     @classmethod
     def of(cls, comm: MPI.Comm, space: Space, objective: Objective, domains: Mapping[Place, Domain]) -> "Energy":
         """Compile an objective; `domains` has the mesh for each place that it needs. Collective."""
-        h2 = sum(weight for weight, term in objective._terms if isinstance(term, H2))
-        others = [(weight, term) for weight, term in objective._terms if not isinstance(term, H2)]
-        return cls(comm, space, h2, [(weight, Integral(term, domains[term._place])) for weight, term in others])
+        h2 = sum(weight for weight, term in objective.terms if isinstance(term, H2))
+        others = [(weight, term) for weight, term in objective.terms if not isinstance(term, H2)]
+        return cls(comm, space, h2, [(weight, Integral(term, domains[term.place])) for weight, term in others])
 
     def part(self, barriers: bool) -> "Energy":
         """The barriers alone, or all the rest."""
-        chosen = [pair for pair in self.integrals if pair[1].term._barrier == barriers]
+        chosen = [pair for pair in self.integrals if pair[1].term.is_barrier == barriers]
         return Energy(self.comm, self.space, 0.0 if barriers else self.h2, chosen)
 
     def __call__(self, a: Array) -> tuple[float, Array]:
@@ -51,7 +51,7 @@ class Energy:
                 total[0] += weight * integral.value()
                 total[1:] += weight * self.tables[integral.domain].adjoint(integral.gradient())
             total = reduce_all(self.comm, total)
-        bending = self.h2 * self.space._apply_h2(a)
+        bending = self.h2 * self.space.apply_h2(a)
         return float(total[0] + a @ bending / 2), total[1:] + bending
 
     def metric(self, a: Array | None, isotropic: bool = False) -> Matrix:
@@ -63,18 +63,18 @@ class Energy:
                 afford; terms on the box are then not assembled, and the H¹ seminorm stands in for them.
         """
         self.displace(np.zeros(self.space.size) if a is None else a)
-        total = self.h2 * (self.space._scalar_h2 if isotropic else self.space._h2)
+        total = self.h2 * (self.space.scalar_h2 if isotropic else self.space.h2)
         parts = []
         for weight, integral in self.integrals:
-            if isotropic and integral.term._place == "box":
-                total = total if integral.term._barrier else total + weight * self._scalar_h1
-            elif a is not None or not integral.term._barrier:
+            if isotropic and integral.term.place == "box":
+                total = total if integral.term.is_barrier else total + weight * self._scalar_h1
+            elif a is not None or not integral.term.is_barrier:
                 parts.append(self.tables[integral.domain].pull(weight * integral.metric(), isotropic))
         return total + self.add_up(sum(parts[1:], parts[0])) if parts else total
 
     @cached_property
     def _scalar_h1(self) -> Matrix:
-        return 3 * self.space._basis.gram([1]) / self.space.box.volume
+        return 3 * self.space.basis.gram([1]) / self.space.box.volume
 
     def displace(self, a: Array) -> None:
         """Set u = E a on every domain."""

@@ -21,11 +21,11 @@ class Objective(ABC):
 
     @property
     @abstractmethod
-    def _terms(self) -> tuple[tuple[float, "Term"], ...]:
+    def terms(self) -> tuple[tuple[float, "Term"], ...]:
         """The terms with their weights."""
 
     def __add__(self, other: "Objective") -> "Objective":
-        return _Sum(self._terms + other._terms) if isinstance(other, Objective) else NotImplemented
+        return _Sum(self.terms + other.terms) if isinstance(other, Objective) else NotImplemented
 
     def __radd__(self, other: Any) -> "Objective":
         return self if isinstance(other, int) and other == 0 else NotImplemented  # `sum` starts from 0
@@ -34,7 +34,7 @@ class Objective(ABC):
         if not isinstance(factor, Real):
             return NotImplemented
         scale = positive(factor, "the weight of an objective")
-        return _Sum(tuple((scale * weight, term) for weight, term in self._terms))
+        return _Sum(tuple((scale * weight, term) for weight, term in self.terms))
 
     __rmul__ = __mul__
 
@@ -47,7 +47,7 @@ class _Sum(Objective):
     parts: tuple[tuple[float, "Term"], ...]
 
     @property
-    def _terms(self) -> tuple[tuple[float, "Term"], ...]:
+    def terms(self) -> tuple[tuple[float, "Term"], ...]:
         return self.parts
 
     def __repr__(self) -> str:
@@ -58,16 +58,16 @@ class Term(Objective):
     """One UFL functional of the displacement."""
 
     # A barrier is asleep near the identity, so it has no say in the preconditioner that is set up once.
-    _barrier = False
+    is_barrier = False
     # A convex term has one minimizer, so continuation cannot find a better one.
-    _convex = False
+    is_convex = False
 
     @property
-    def _terms(self) -> tuple[tuple[float, "Term"], ...]:
+    def terms(self) -> tuple[tuple[float, "Term"], ...]:
         return ((1.0, self),)
 
     @property
-    def _place(self) -> Place:
+    def place(self) -> Place:
         return "box"
 
     @abstractmethod

@@ -21,7 +21,7 @@ _LEAST_JACOBIAN = 1e-2
 class H2(Term):
     """The mean over the box of ½ |∇∇u|². It is zero for affine maps."""
 
-    _convex = True
+    is_convex = True
 
     def _form(self, domain: Domain) -> ufl.Form:
         curvature = grad(grad(domain.u))
@@ -46,7 +46,7 @@ class _Elastic(Term):
 class LinearElasticity(_Elastic):
     """The mean over the box of λ₁ (div u)² + 2 λ₂ |sym ∇u|², with λ₁ = Eν/((1 - 2ν)(1 + ν)) and λ₂ = E/(1 + ν)."""
 
-    _convex = True
+    is_convex = True
 
     def _form(self, domain: Domain) -> ufl.Form:
         (first, second), strain = self._moduli(domain), sym(grad(domain.u))
@@ -85,7 +85,7 @@ class Functional(Term):
             raise InputError(f'a Functional lives on "box" or on "mesh", not on {self.on!r}')
 
     @property
-    def _place(self) -> Place:
+    def place(self) -> Place:
         return self.on
 
     def _form(self, domain: Domain) -> ufl.Form:

@@ -8,11 +8,11 @@ import numpy as np
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.errors import InputError
-from dolfinx_grr.geometry.cells import Cells
 from dolfinx_grr.io.atomic import PathLike
 from dolfinx_grr.parallel import collective, gather_all, on_root
 from dolfinx_grr.plotting.figure import check_picture, colour_bar, panels_for, save
 from dolfinx_grr.plotting.view import bounds
+from dolfinx_grr.validity.cells import Cells
 
 if TYPE_CHECKING:
     from dolfinx.fem import Function

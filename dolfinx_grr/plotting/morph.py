@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from dolfinx_grr.arrays import Array, as_points, lengths, unit
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.boundary import Boundary, gather_boundary
-from dolfinx_grr.geometry.cells import Cells
 from dolfinx_grr.geometry.distance import Locator
 from dolfinx_grr.geometry.element import Element
 from dolfinx_grr.io.atomic import PathLike
@@ -19,6 +18,7 @@ from dolfinx_grr.parallel import collective, on_root
 from dolfinx_grr.plotting.figure import check_picture, colour_bar, panels_for, save
 from dolfinx_grr.plotting.view import View, gather_polygons
 from dolfinx_grr.shape import Shape, as_shape
+from dolfinx_grr.validity.cells import Cells
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh

@@ -8,10 +8,10 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_grr.arrays import Array, as_points
 from dolfinx_grr.errors import InputError
-from dolfinx_grr.geometry.cells import Cells
 from dolfinx_grr.geometry.element import Element
-from dolfinx_grr.geometry.reference import Reference
 from dolfinx_grr.parallel import collective
+from dolfinx_grr.validity.cells import Cells
+from dolfinx_grr.validity.reference import Reference
 
 type MapLike = Callable[[Array], Array]
 

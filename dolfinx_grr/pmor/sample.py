@@ -8,7 +8,6 @@ from scipy import sparse
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.errors import InputError
-from dolfinx_grr.geometry.cells import Cells
 from dolfinx_grr.parallel import gather_all
 from dolfinx_grr.pmor.nodes import MapLike, evaluate
 from dolfinx_grr.pmor.problem import Problem
@@ -16,6 +15,7 @@ from dolfinx_grr.pmor.recipe import Recipe
 from dolfinx_grr.pmor.terms import Term
 from dolfinx_grr.pmor.unknowns import dof_keys, with_ghosts
 from dolfinx_grr.registration.map import Map
+from dolfinx_grr.validity.cells import Cells
 
 
 @dataclass(eq=False)
@@ -123,12 +123,12 @@ class _Mover:
     def __call__(self, map: MapLike) -> Array:
         if type(map) is not Map or map.dim != self._points.shape[1]:
             return evaluate(map, self._points)
-        basis, frame, z = map._basis, map._frame, map._frame.inward(self._points)
+        basis, frame, z = map.basis, map.frame, map.frame.inward(self._points)
         if self._known is None or self._known[0] is not basis or not np.array_equal(self._known[1], z):
             inside = np.clip(z, basis.box.lower, basis.box.upper)
             self._known = basis, z, basis.tabulate(inside), np.flatnonzero((inside != z).any(axis=1))
         *_, table, outside = self._known
-        images = self._points + frame.outward_vectors(table @ map._coefficients.reshape(basis.size, basis.dim))
+        images = self._points + frame.outward_vectors(table @ map.coefficients.reshape(basis.size, basis.dim))
         if len(outside):
             images[outside] = map(self._points[outside])
         return images

@@ -5,11 +5,11 @@ import numpy as np
 from dolfinx_grr.arrays import Array, lengths
 from dolfinx_grr.geometry.distance import Locator
 from dolfinx_grr.geometry.patches import connected_pieces, rim
-from dolfinx_grr.matching.chains import segments_of
 from dolfinx_grr.matching.matches import Distances
+from dolfinx_grr.matching.planar.chains import segments_of
+from dolfinx_grr.matching.planar.tracing import trace
 from dolfinx_grr.matching.sliding import SlidingMatcher
-from dolfinx_grr.matching.surface import Surface
-from dolfinx_grr.matching.tracing import trace
+from dolfinx_grr.matching.surface.base import Surface
 from dolfinx_grr.reduction.sites import lifted
 from dolfinx_grr.registration.map import Map
 from dolfinx_grr.registration.registrar import Registrar

@@ -7,11 +7,11 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.geometry.cells import Cells
 from dolfinx_grr.geometry.fingerprint import uniform
 from dolfinx_grr.geometry.vectors import adjugate
 from dolfinx_grr.reduction.quadrature import select_weights
 from dolfinx_grr.spaces.reduced import ReducedSpace
+from dolfinx_grr.validity.cells import Cells
 
 # As in `register`: exp(q - κ), continued by its parabola past the cap.
 _KAPPA, _CAP = 2.0, 3.0
@@ -41,7 +41,7 @@ class Barrier:
         element, nodes = cells.element, z[cells.nodes]
         local = element.gradients(element.points.mean(axis=0, keepdims=True))[:, 0]
         gradients = np.linalg.solve(local @ nodes, np.broadcast_to(local, (len(cells), *local.shape)))
-        values = space._values(nodes.reshape(-1, element.dim)).reshape(*nodes.shape, -1)
+        values = space.values(nodes.reshape(-1, element.dim)).reshape(*nodes.shape, -1)
         return cls(np.ascontiguousarray(np.einsum("cjn,cnim->cijm", gradients, values)), weights)
 
     @classmethod
@@ -55,7 +55,7 @@ class Barrier:
         part = min(1, _DRAWN / len(cells))
         shares = (uniform(np.arange(len(cells), dtype=np.uint64)) < part) / part
         for a in shapes:
-            distortion = cells.distortion(z, z + space._basis.evaluate(space._expand(a), z))
+            distortion = cells.distortion(z, z + space.basis.evaluate(space.expand(a), z))
             shares[np.argsort(distortion)[-_STRAINED:]] = 1
         pool = cls.on(space, cells.select(shares > 0), z, shares[shares > 0])
         sizes, rows, totals = np.sqrt(np.mean(family**2, axis=0)), [], []

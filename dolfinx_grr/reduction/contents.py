@@ -49,11 +49,11 @@ class Contents:
     def pack(self) -> dict[str, Array]:
         """The arrays that `unpack` reads."""
         arrays = {
-            **pack_basis(self.space._basis, self.space._frame),
+            **pack_basis(self.space.basis, self.space.frame),
             **{name: getattr(self, name) for name in ("fingerprint", "family", "free", "expected", "limit")},
             **{f"{role}_facets": names for role, names in self.facets.items()},
             **{f"{role}_tags": np.array(tags, dtype=str) for role, tags in self.tags.items()},
-            "modes": self.space._embedding,
+            "modes": self.space.embedding,
             "eigenvalues": self.space.eigenvalues,
             "sites": self.sites.points,
             "tangents": self.sites.tangents,
@@ -88,7 +88,7 @@ class Contents:
             str(arrays["fingerprint"]),
             {role: arrays[f"{role}_facets"].astype(np.uint64) for role in ROLES if f"{role}_facets" in arrays},
             {role: tuple(arrays[f"{role}_tags"].tolist()) for role in ROLES if f"{role}_tags" in arrays},
-            ReducedSpace._of(basis, frame, modes, read("eigenvalues", -1)),
+            ReducedSpace.from_modes(basis, frame, modes, read("eigenvalues", -1)),
             family,
             Sites(sites, read("tangents", len(sites), dim - 1, dim)),
             Barrier(read("slopes", len(weights), dim, dim, modes.shape[1]), weights),

@@ -12,7 +12,6 @@ from dolfinx_grr.arrays import Array, positive
 from dolfinx_grr.errors import InputError, RegistrationError
 from dolfinx_grr.geometry.boundary import gather_boundary
 from dolfinx_grr.geometry.fingerprint import fingerprint
-from dolfinx_grr.geometry.reference import Reference
 from dolfinx_grr.io.archive import read_archive, write_archive
 from dolfinx_grr.io.atomic import PathLike
 from dolfinx_grr.matching.align import Similarity
@@ -27,6 +26,7 @@ from dolfinx_grr.registration.registrar import Registrar
 from dolfinx_grr.registration.report import Report, Result, conclude, require_certificate
 from dolfinx_grr.shape import Shape, as_shape
 from dolfinx_grr.spaces.basis import TensorBasis
+from dolfinx_grr.validity.reference import Reference
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh
@@ -49,8 +49,8 @@ class ShapeModel:
     def __init__(self, mesh: "Mesh", contents: Contents) -> None:
         self._mesh, self._contents, self._reference = mesh, contents, Reference.of(mesh)
         self.space, self.tags, self.failures = contents.space, dict(contents.tags), dict(contents.failures)
-        self.expected_error = contents.expected * self.space._frame.scale
-        self.tolerance = contents.limit * self.space._frame.scale
+        self.expected_error = contents.expected * self.space.frame.scale
+        self.tolerance = contents.limit * self.space.frame.scale
         self._check_mesh("this is not the mesh that the model was trained on")
         self._fitter = Fitter(contents.space, contents.sites, contents.barrier, contents.family, contents.free)
         self._inside = self._map(contents.family[0], None)._holds(self._reference)
@@ -153,13 +153,13 @@ class ShapeModel:
 
     def _fit(self, shape: Shape, tolerance: float | None) -> tuple[Shape, Fit, float]:
         """The shape, its fit, and the residual to accept in the user's units."""
-        frame = self.space._frame
+        frame = self.space.frame
         with one_blas_thread():
             fit = self._fitter.fit(Shape(frame.inward(shape.points), shape.facets), self._contents.limit)
         return shape, fit, tolerance or self.tolerance * fit.placement.scale
 
     def _unchecked(self, shape: Shape, fit: Fit, limit: float, began: float) -> Result:
-        map, scale = self._map(fit.a, fit.placement), self.space._frame.scale * fit.placement.scale
+        map, scale = self._map(fit.a, fit.placement), self.space.frame.scale * fit.placement.scale
         report = Report(
             mesh_to_target=fit.gap * scale,
             target_to_mesh=fit.farthest * scale,
@@ -207,10 +207,10 @@ class ShapeModel:
         return Registrar(self._mesh, self.moving, self.sliding, {})
 
     def _map(self, a: Array, placement: Similarity | None) -> Map:
-        basis, coefficients = self.space._basis, self.space._expand(a)
+        basis, coefficients = self.space.basis, self.space.expand(a)
         if self._contents.free and placement is not None:
             coefficients = followed_by(basis, coefficients, placement)
-        return Map(basis, coefficients, self.space._frame)
+        return Map(basis, coefficients, self.space.frame)
 
     def _facets(self, role: str) -> Array | None:
         self._check_unmoved()

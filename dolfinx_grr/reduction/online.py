@@ -69,8 +69,8 @@ class Fitter:
     def __init__(self, space: ReducedSpace, sites: Sites, barrier: Barrier, family: Array, free: bool) -> None:
         self._barrier, self._family, self._free, self._dim = barrier, family, free, space.box.dim
         dim, count = self._dim, len(sites.points)
-        self._points, self._values = sites.points, space._values(sites.points)
-        slopes = np.stack([space._values(sites.points, k) for k in range(dim)], axis=1).reshape(count, dim, -1)
+        self._points, self._values = sites.points, space.values(sites.points)
+        slopes = np.stack([space.values(sites.points, k) for k in range(dim)], axis=1).reshape(count, dim, -1)
         # A site and its tangents, a row each, and what the modes add to them.
         self._frames = np.concatenate([sites.points[:, None], sites.tangents], axis=1)
         turns = (sites.tangents @ slopes).reshape(count, dim - 1, dim, -1)

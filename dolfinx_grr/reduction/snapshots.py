@@ -18,7 +18,6 @@ from numpy.typing import ArrayLike
 from dolfinx_grr import __version__
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.errors import InputError, RegistrationError
-from dolfinx_grr.geometry.reference import Reference
 from dolfinx_grr.io.atomic import PathLike
 from dolfinx_grr.io.shapes import read_shape
 from dolfinx_grr.matching.align import Similarity, align
@@ -28,6 +27,7 @@ from dolfinx_grr.registration.map import Map
 from dolfinx_grr.registration.register import check_target, solve
 from dolfinx_grr.registration.registrar import Registrar
 from dolfinx_grr.shape import Shape, as_shape
+from dolfinx_grr.validity.reference import Reference
 
 type Target = Shape | ArrayLike | PathLike
 

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from dolfinx_grr.arrays import Array, positive
 from dolfinx_grr.errors import InputError, RegistrationError
 from dolfinx_grr.geometry.fingerprint import fingerprint
-from dolfinx_grr.geometry.reference import Reference
 from dolfinx_grr.io.atomic import PathLike, check_writable
 from dolfinx_grr.io.mesh_file import MeshFile
 from dolfinx_grr.matching.align import Similarity, fit_similarity
@@ -32,6 +31,7 @@ from dolfinx_grr.registration.register import on_reference
 from dolfinx_grr.registration.registrar import Registrar
 from dolfinx_grr.shape import Shape
 from dolfinx_grr.spaces.reduced import ReducedSpace, check_cut
+from dolfinx_grr.validity.reference import Reference
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh
@@ -116,13 +116,13 @@ def train(
             space = ReducedSpace(maps, pod_tolerance, modes)
             family = _coefficients(space, maps)
             barrier = Barrier.reduced(
-                space, registrar.reference.cells, space._frame.inward(registrar.reference.x), family
+                space, registrar.reference.cells, space.frame.inward(registrar.reference.x), family
             )
             errors, farthest = _held_out(done, maps, space, sites, barrier, registrar.free)
             limit = (
                 np.clip(_SURPRISE * max(errors.max(), np.median(farthest)), *_LIMITS)
                 if tolerance is None
-                else tolerance / space._frame.scale
+                else tolerance / space.frame.scale
             )
             known = None if rows is None else check_parameters(rows[[entry in done for entry in snapshots]], len(done))
             regression = None if known is None else Regression.learn(known, family, placements)
@@ -175,17 +175,17 @@ def _on_one_basis(
     """The maps on the knots of all of them. Without walls, each is rid of the similarity that is nearest to it."""
     maps, frame = [entry.map for entry in snapshots if entry.map], registrar.frame
     dim = maps[0].dim
-    breaks = tuple(np.unique(np.concatenate([map._basis.axes[k].breaks for map in maps])) for k in range(dim))
+    breaks = tuple(np.unique(np.concatenate([map.basis.axes[k].breaks for map in maps])) for k in range(dim))
     basis, aligned, placements = Knots(breaks, cut).basis, [], []
     require_memory(8 * 8 * dim * basis.size * len(maps), "the POD of these maps", "train on fewer shapes")
-    embedding = registrar.setting.walls.space(basis, cut)._embedding
+    embedding = registrar.setting.walls.space(basis, cut).embedding
     for map, entry in zip(maps, snapshots, strict=True):
-        coefficients, placement = map._coefficients, Similarity(1.0, np.eye(dim), np.zeros(dim))
+        coefficients, placement = map.coefficients, Similarity(1.0, np.eye(dim), np.zeros(dim))
         if registrar.free:
-            placement = fit_similarity(sites.points, sites.points + map._basis.evaluate(coefficients, sites.points))
-            coefficients = followed_by(map._basis, coefficients, placement.inverse())
+            placement = fit_similarity(sites.points, sites.points + map.basis.evaluate(coefficients, sites.points))
+            coefficients = followed_by(map.basis, coefficients, placement.inverse())
         # What the walls hold is zero but for the rounding of the transfer.
-        coefficients = embedding @ (embedding.T @ basis.transfer(map._basis, coefficients).ravel())
+        coefficients = embedding @ (embedding.T @ basis.transfer(map.basis, coefficients).ravel())
         aligned.append(Map(basis, coefficients.reshape(*basis.shape, dim), frame))
         if entry.turn is not None:
             corners = np.vstack([np.zeros(dim), np.eye(dim)])
@@ -195,7 +195,7 @@ def _on_one_basis(
 
 
 def _coefficients(space: ReducedSpace, maps: list[Map]) -> Array:
-    return np.array([space._project(map._coefficients) for map in maps])
+    return np.array([space.project(map.coefficients) for map in maps])
 
 
 def _held_out(
@@ -205,12 +205,12 @@ def _held_out(
     fits = []
     for fold in range(min(_FOLDS, len(maps))):
         others = [map for index, map in enumerate(maps) if index % _FOLDS != fold]
-        if not any(map._coefficients.any() for map in others):
+        if not any(map.coefficients.any() for map in others):
             continue
         smaller = ReducedSpace(others, modes=space.size)
-        change = np.column_stack([space._project(mode) for mode in smaller._embedding.T])
+        change = np.column_stack([space.project(mode) for mode in smaller.embedding.T])
         rule = Barrier(barrier.slopes @ change, barrier.weights)
         fitter = Fitter(smaller, sites, rule, _coefficients(smaller, others), free)
         for shape in [entry.shape for entry in snapshots[fold::_FOLDS] if entry.shape]:
-            fits.append(fitter.fit(Shape(space._frame.inward(shape.points), shape.facets), _LIMITS[0]))
+            fits.append(fitter.fit(Shape(space.frame.inward(shape.points), shape.facets), _LIMITS[0]))
     return np.array([(fit.shared, fit.farthest) for fit in fits]).T

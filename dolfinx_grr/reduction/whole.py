@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.geometry.cells import Cells
 from dolfinx_grr.geometry.fingerprint import cell_keys, mix
 from dolfinx_grr.geometry.sides import chosen_sides
 from dolfinx_grr.parallel import gather_all
+from dolfinx_grr.validity.cells import Cells
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh

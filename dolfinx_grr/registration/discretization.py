@@ -28,8 +28,8 @@ _BARRIER_WEIGHT = {2: 900.0, 3: 100.0}
 # On a large mesh the sample is sparse, and a heavy barrier would favour its cells at the cost of all the others.
 _LIGHT_WEIGHT = 60.0
 # With κ = 2 the barrier is awake on every cell. Its early parabola keeps a needed large distortion affordable.
-_MESH_BARRIER = ExpMesh(kappa=2.0, _cap=3.0)
-_JACOBIAN_BARRIER = ExpJacobian(epsilon=0.05, _cap=3.0)
+_MESH_BARRIER = ExpMesh(kappa=2.0, cap=3.0)
+_JACOBIAN_BARRIER = ExpJacobian(epsilon=0.05, cap=3.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class Discretization:
 
     @cached_property
     def _on_box(self) -> Integral:
-        domain = box_domain(self.setting.comm, self.knots.basis, self.space._frame)
+        domain = box_domain(self.setting.comm, self.knots.basis, self.space.frame)
         # All cells count alike, for a map folds where its knots are finest.
         share = domain.constant(1 / math.prod(len(breaks) - 1 for breaks in self.knots.breaks))
         domain.density = share / abs(ufl.JacobianDeterminant(domain.mesh))
@@ -78,15 +78,13 @@ class Discretization:
         """Of the metric of ξ f plus that of the `misfit`, at `a`; and whether a barrier is steep there. Collective."""
         space, energy, planar = self.space, self.energy, self.space.box.dim == 2
         energy.displace(a)
-        calm, steep = self._barrier_metric.at(
-            space._expand(a), energy.tables[self._on_cells.domain] if planar else None
-        )
-        scalar = xi * energy.h2 * space._scalar_h2 + xi * self._weight * energy.add_up(calm)
+        calm, steep = self._barrier_metric.at(space.expand(a), energy.tables[self._on_cells.domain] if planar else None)
+        scalar = xi * energy.h2 * space.scalar_h2 + xi * self._weight * energy.add_up(calm)
         if not planar:
             return factor_isotropic(space, scalar + misfit), False
         if self.jacobian:
             on_box = energy.tables[self._on_box.domain].pull(self._on_box.metric())
             steep = on_box if steep is None else steep + on_box
         if steep is None:
-            return Cholesky(space._restrict(scalar) + misfit), False
-        return Cholesky(space._restrict(scalar) + (misfit + xi * self._weight * energy.add_up(steep))), True
+            return Cholesky(space.restrict(scalar) + misfit), False
+        return Cholesky(space.restrict(scalar) + (misfit + xi * self._weight * energy.add_up(steep))), True

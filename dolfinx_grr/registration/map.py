@@ -13,15 +13,16 @@ from numpy.typing import ArrayLike
 from dolfinx_grr.arrays import Array, as_points
 from dolfinx_grr.errors import InputError, RegistrationError
 from dolfinx_grr.geometry.frame import Frame
-from dolfinx_grr.geometry.reference import Reference
 from dolfinx_grr.io.archive import read_archive, write_archive
 from dolfinx_grr.io.atomic import PathLike
 from dolfinx_grr.parallel import collective, on_root
 from dolfinx_grr.registration.inverse import invert
-from dolfinx_grr.registration.storage import pack_basis, unpack_basis
+from dolfinx_grr.registration.storage import pack_basis, pack_interpolant, unpack_basis, unpack_interpolant
 from dolfinx_grr.spaces.basis import TensorBasis
-from dolfinx_grr.spaces.certificate import jacobian_bound
-from dolfinx_grr.spaces.injective import faces_embed
+from dolfinx_grr.spaces.correction import Correction
+from dolfinx_grr.validity.certificate import jacobian_bound
+from dolfinx_grr.validity.injective import faces_embed
+from dolfinx_grr.validity.reference import Reference
 
 if TYPE_CHECKING:
     from dolfinx.fem import Function, FunctionSpace
@@ -48,17 +49,20 @@ class Map:
     shape (n, d). A 2D map also takes the three columns of `mesh.geometry.x`, and then returns three.
     """
 
-    def __init__(self, basis: TensorBasis, coefficients: Array, frame: Frame | None = None) -> None:
-        self._basis, self._coefficients = basis, coefficients
-        self._frame = frame or Frame.identity(basis.dim)
+    def __init__(
+        self, basis: TensorBasis, coefficients: Array, frame: Frame | None = None, correction: Correction | None = None
+    ) -> None:
+        # In the frame's coordinates, the displacement is that of the basis plus the correction.
+        self.basis, self.coefficients, self.correction = basis, coefficients, correction
+        self.frame = frame or Frame.identity(basis.dim)
 
     @property
     def dim(self) -> int:
         """2 or 3."""
-        return self._basis.dim
+        return self.basis.dim
 
     def __repr__(self) -> str:
-        return f"<Map in {self.dim}D on {' x '.join(map(str, self._basis.shape))} basis functions>"
+        return f"<Map in {self.dim}D on {' x '.join(map(str, self.basis.shape))} basis functions>"
 
     def __call__(self, points: ArrayLike) -> Array:
         """Φ at the points."""
@@ -67,16 +71,16 @@ class Map:
 
     def gradient(self, points: ArrayLike) -> Array:
         """∇Φ at the points, shape (n, d, d), with entry (i, j) the derivative of component i along axis j."""
-        z, rotation = self._frame.inward(self._checked(points)), self._frame.rotation
-        slopes = np.stack([self._basis.evaluate(self._coefficients, z, k) for k in range(self.dim)], axis=2)
+        z, rotation = self.frame.inward(self._checked(points)), self.frame.rotation
+        slopes = np.stack([self._field(z, k) for k in range(self.dim)], axis=2)
         gradient = np.eye(self.dim) + rotation @ slopes @ rotation.T
         return gradient[0] if np.ndim(points) == 1 else gradient
 
     def inverse(self, points: ArrayLike) -> Array:
         """The points that Φ takes to these. Raises a RegistrationError if one is not found."""
         y = self._checked(points)
-        z = self._frame.inward(y)
-        return _shaped_like(points, y + self._frame.outward_vectors(invert(self._basis, self._coefficients, z) - z))
+        z = self.frame.inward(y)
+        return _shaped_like(points, y + self.frame.outward_vectors(invert(self.basis, self._field, z) - z))
 
     def deform(self, mesh: "Mesh") -> None:
         """Move the nodes of a mesh in place, owned and ghost. Collective.
@@ -125,7 +129,9 @@ class Map:
 
     def save(self, path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
         """Write the map to one .npz file, whole or not at all. Collective on `comm`."""
-        arrays = {**pack_basis(self._basis, self._frame), "coefficients": self._coefficients}
+        arrays = {**pack_basis(self.basis, self.frame), "coefficients": self.coefficients}
+        if self.correction is not None:
+            arrays |= pack_interpolant(self.correction.interpolant) | {"correction": self.correction.values}
         on_root(comm, lambda: write_archive(path, "map", arrays))
 
     @classmethod
@@ -134,19 +140,29 @@ class Map:
 
         def build(arrays: dict[str, Array]) -> Map:
             basis, frame = unpack_basis(arrays)
-            return cls(basis, arrays["coefficients"].astype(float).reshape(*basis.shape, basis.dim), frame)
+            coefficients, correction = arrays["coefficients"].astype(float).reshape(*basis.shape, basis.dim), None
+            if (interpolant := unpack_interpolant(arrays, basis.dim)) is not None:
+                correction = Correction(
+                    interpolant, arrays["correction"].astype(float).reshape(interpolant.nodes.shape)
+                )
+            return cls(basis, coefficients, frame, correction)
 
         return read_archive(path, "map", build)
 
     def _displacement(self, x: Array) -> Array:
-        return self._frame.outward_vectors(self._basis.evaluate(self._coefficients, self._frame.inward(x)))
+        return self.frame.outward_vectors(self._field(self.frame.inward(x)))
+
+    def _field(self, z: Array, along: int | None = None) -> Array:
+        """The displacement in the frame's coordinates, or its derivative `along` an axis."""
+        smooth = self.basis.evaluate(self.coefficients, z, along)
+        return smooth if self.correction is None else smooth + self.correction(z, along)
 
     def _holds(self, reference: Reference) -> bool:
         """Whether the mesh lies in the box."""
-        return bool(self._basis.box.contains(self._frame.inward(reference.boundary.points)).all())
+        return bool(self.basis.box.contains(self.frame.inward(reference.boundary.points)).all())
 
     def _certify(self, comm: MPI.Comm, inside: bool) -> Certificate:
-        basis, coefficients = self._basis, self._coefficients
+        basis, coefficients = self.basis, self.coefficients
         bound = float(jacobian_bound(basis, coefficients, comm).lower)
         closed = basis.closed_faces(coefficients).all()
         return Certificate(bool(bound > 0 and (closed or (inside and faces_embed(basis, coefficients)))), bound)

@@ -9,11 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.geometry.cells import Cells
 from dolfinx_grr.objectives.barriers import ExpMesh
 from dolfinx_grr.objectives.integral import Integral
 from dolfinx_grr.spaces.basis import Matrix, TensorBasis
 from dolfinx_grr.spaces.table import Table
+from dolfinx_grr.validity.cells import Cells
 
 # Above this distortion, the stiffness of a cell depends too much on the direction to be one number.
 _STEEP = 3.0
@@ -25,7 +25,7 @@ class BarrierMetric:
     """This rank's part of the metric of an `ExpMesh` integral, on a spline basis."""
 
     def __init__(self, barrier: ExpMesh, integral: Integral, basis: TensorBasis) -> None:
-        self._barrier, self._integral, self._basis = barrier, integral, basis
+        self._barrier, self._integral, self.basis = barrier, integral, basis
         mesh = integral.domain.mesh
         self._cells, self._x = Cells.of(mesh), mesh.geometry.x[:, : basis.dim].copy()
         corners = self._x[self._cells.nodes]
@@ -39,11 +39,11 @@ class BarrierMetric:
 
         The domain's displacement must be that of the coefficients. Collective.
         """
-        domain, dim = self._integral.domain, self._basis.dim
-        moved = self._x + self._basis.evaluate(coefficients, self._x)
+        domain, dim = self._integral.domain, self.basis.dim
+        moved = self._x + self.basis.evaluate(coefficients, self._x)
         q = np.minimum(self._cells.distortion(self._x, moved), 100)
         size = np.maximum(self._cells.measures(moved) / self._measures, 1e-3) ** (2 / dim) * np.sqrt(q)
-        z, cap = q - self._barrier.kappa, self._barrier._cap
+        z, cap = q - self._barrier.kappa, self._barrier.cap
         # The means over all directions of the two parts of `Barrier._metric`.
         stiffness = 4.4 / dim * q * (1 + np.maximum(z - cap, 0)) + 8 / dim**2 * q**2 * (q - 1)
         steep = (q > _STEEP) & self._narrow & (table is not None)

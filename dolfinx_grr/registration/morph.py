@@ -9,7 +9,6 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.geometry.reference import Reference
 from dolfinx_grr.matching.matches import Matches
 from dolfinx_grr.registration.discretization import Discretization, Setting
 from dolfinx_grr.registration.knots import Knots
@@ -17,6 +16,7 @@ from dolfinx_grr.registration.map import Map
 from dolfinx_grr.registration.sample import WATCHED, CellSample
 from dolfinx_grr.solvers.descent import quasi_newton
 from dolfinx_grr.solvers.penalty import Misfit, Penalty
+from dolfinx_grr.validity.reference import Reference
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh
@@ -48,7 +48,7 @@ class Morph:
 
     @cached_property
     def coefficients(self) -> Array:
-        return self.on.space._expand(self.a)
+        return self.on.space.expand(self.a)
 
     @cached_property
     def map(self) -> Map:
@@ -76,7 +76,7 @@ class Morph:
     def fitted(self, matches: Matches, xi: float, grip: float, accuracy: float) -> tuple["Morph", int]:
         """Minimize ξ f + misfit from here, until the matches are settled to `accuracy`. Returns the iterations too."""
         on, dim = self.on, self.on.space.box.dim
-        misfit = Misfit(on.space._tabulate(matches.source), matches.target - matches.source, matches.stiffness(grip))
+        misfit = Misfit(on.space.tabulate(matches.source), matches.target - matches.source, matches.stiffness(grip))
         penalty, data = Penalty(on.energy, xi, misfit), misfit.metric(isotropic=dim == 3)
         a, iterations, settled = self.a, 0, accuracy**2 * float(np.median(matches.weight))
         for _ in range(_METRICS[dim]):
@@ -106,4 +106,4 @@ class Morph:
         on = Discretization(old.setting, knots, sample, old.jacobian, old)
         if knots is old.knots:
             return replace(self, on=on)
-        return Morph(on, on.space._embedding.T @ knots.basis.transfer(old.knots.basis, self.coefficients).ravel())
+        return Morph(on, on.space.embedding.T @ knots.basis.transfer(old.knots.basis, self.coefficients).ravel())

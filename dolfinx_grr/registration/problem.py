@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from dolfinx_grr.arrays import Array, as_points, positive
 from dolfinx_grr.errors import InputError, RegistrationError
 from dolfinx_grr.geometry.distance import Locator
-from dolfinx_grr.geometry.reference import Reference, Verdict
 from dolfinx_grr.matching.matches import Pairs
 from dolfinx_grr.objectives.barriers import ExpMesh
 from dolfinx_grr.objectives.domains import Domain, box_domain, mesh_domain
@@ -30,6 +29,7 @@ from dolfinx_grr.solvers.statement import Infeasible, Statement, Task, Tikhonov
 from dolfinx_grr.solvers.tao import Solution, as_options
 from dolfinx_grr.spaces.space import Space, whole_number
 from dolfinx_grr.spaces.table import Table
+from dolfinx_grr.validity.reference import Reference, Verdict
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh
@@ -89,10 +89,10 @@ class RegistrationProblem:
             self._options = as_options(petsc_options)
             if not str(limit := self._options.get("tao_max_it", 0)).isdigit():
                 raise InputError(f"tao_max_it must be a whole number, not {limit!r}")
-            self._objective = self._statement._complete(self._objective, self._options)
+            self._objective = self._statement.complete(self._objective, self._options)
         agree(mesh.comm, "the source", self._source)
         self._domains: dict[Place, Domain] = {}
-        kappas = [term.kappa for _, term in self._objective._terms if isinstance(term, ExpMesh)]
+        kappas = [term.kappa for _, term in self._objective.terms if isinstance(term, ExpMesh)]
         self._awake = min(kappas, default=np.inf) - 3
         with one_blas_thread():
             self._sample = CellSample.draw(mesh, _BARRIER_CELLS, by_measure=True) if kappas else None
@@ -180,7 +180,7 @@ class RegistrationProblem:
             sound = self._judge(state).valid
             return state if sound and (not certify or state.map.certificate(self._mesh).certified) else None
 
-        convex = all(term._convex for _, term in self._objective._terms)
+        convex = all(term.is_convex for _, term in self._objective.terms)
         if steps == 1 or (steps is None and (convex or not Path.turns(here, partners, self._groups))):
             direct = advance(partners, start)
             if (
@@ -190,7 +190,7 @@ class RegistrationProblem:
             ):
                 return arrivals[0], iterations
         if not arrivals:
-            self._statement._screen(self._task, partners - self._source)
+            self._statement.screen(self._task, partners - self._source)
         path = Path(here, partners, self._groups)
         step = min(path.longest_step, 0.5) if steps is None else 1 / steps
         t, state = follow(lambda t, state: advance(path(t), state), start, step, step)
@@ -202,7 +202,7 @@ class RegistrationProblem:
         iterations = 0
         for _ in range(_RESAMPLINGS):
             task = replace(state.task, rough=rough)
-            solution = self._statement._solve(task, goal - self._source, state.solution.a)
+            solution = self._statement.solve(task, goal - self._source, state.solution.a)
             iterations += solution.iterations
             state = replace(state, solution=replace(solution, iterations=iterations), map=self._map(solution.a))
             if state.sample is None or self._reference.count <= _BARRIER_CELLS:
@@ -223,18 +223,18 @@ class RegistrationProblem:
     def _at_nodes(self) -> Table | None:
         """The space at the nodes of a small mesh in its box: quicker than evaluating each map."""
         reference, small = self._reference, self._reference.count <= _BARRIER_CELLS
-        inside = small and self._space.box.contains(self._space._frame.inward(reference.x)).all()
-        return self._space._tabulate(reference.x) if inside and len(reference.x) else None
+        inside = small and self._space.box.contains(self._space.frame.inward(reference.x)).all()
+        return self._space.tabulate(reference.x) if inside and len(reference.x) else None
 
     def _task_for(self, sample: CellSample | None) -> Task:
         comm, space = self._reference.comm, self._space
-        places = {term._place for _, term in self._objective._terms if not isinstance(term, H2)}
+        places = {term.place for _, term in self._objective.terms if not isinstance(term, H2)}
         if "box" in places and "box" not in self._domains:
-            self._domains["box"] = box_domain(comm, space._basis, space._frame)
+            self._domains["box"] = box_domain(comm, space.basis, space.frame)
         if "mesh" in places and "mesh" not in self._domains:
             self._domains["mesh"] = mesh_domain(self._mesh)
         domains = self._domains if sample is None else {**self._domains, "sample": sample.domain()}
-        return Task(Energy.of(comm, space, self._objective, domains), space._tabulate(self._source), self._options)
+        return Task(Energy.of(comm, space, self._objective, domains), space.tabulate(self._source), self._options)
 
     @cached_property
     def _groups(self) -> Array:
@@ -243,13 +243,13 @@ class RegistrationProblem:
         return boundary.pieces[Locator(boundary.points, boundary.facets).closest(self._source).facet]
 
     def _map(self, a: Array) -> Map:
-        return Map(self._space._basis, self._space._expand(a), self._space._frame)
+        return Map(self._space.basis, self._space.expand(a), self._space.frame)
 
     def _coefficients(self, start: Map) -> Array:
-        basis = self._space._basis
-        if not isinstance(start, Map) or (start._basis.shape, start._basis.box) != (basis.shape, basis.box):
+        basis = self._space.basis
+        if not isinstance(start, Map) or (start.basis.shape, start.basis.box) != (basis.shape, basis.box):
             raise InputError("start must be a map from this problem's space")
-        return self._space._project(start._coefficients)
+        return self._space.project(start.coefficients)
 
     def _check_parts(self) -> None:
         parts = {"space": Space, "objective": Objective, "statement": Statement, "matching": CPD}
@@ -260,5 +260,5 @@ class RegistrationProblem:
             raise InputError(f"the space is {self._space.box.dim}D, but the mesh is {self._reference.dim}D")
         if len(self._source) == 0:
             raise InputError("the source is empty: it has no points")
-        if not (inside := self._space.box.contains(self._space._frame.inward(self._source))).all():
+        if not (inside := self._space.box.contains(self._space.frame.inward(self._source))).all():
             raise InputError(f"source point {np.argmin(inside)} lies outside the box of the space")

@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from dolfinx_grr.arrays import Array, as_points, extent, positive
 from dolfinx_grr.errors import InputError, RegistrationError
 from dolfinx_grr.geometry.box import Box
-from dolfinx_grr.geometry.reference import Reference
 from dolfinx_grr.parallel import agree, collective, one_blas_thread
 from dolfinx_grr.registration.knots import Knots
 from dolfinx_grr.registration.registrar import Registrar
 from dolfinx_grr.registration.report import Result, require_certificate
 from dolfinx_grr.shape import Shape, as_shape
 from dolfinx_grr.solvers.tao import as_options
+from dolfinx_grr.validity.reference import Reference
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh

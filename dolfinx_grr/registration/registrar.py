@@ -12,12 +12,11 @@ from dolfinx_grr.arrays import Array, Motion, extent, lengths
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.distance import Locator
 from dolfinx_grr.geometry.patches import connected_pieces
-from dolfinx_grr.geometry.reference import Reference
 from dolfinx_grr.matching.align import Similarity, fit_similarity
 from dolfinx_grr.matching.matches import Distances, Matcher, Pairs
-from dolfinx_grr.matching.planar import PlanarMatcher
+from dolfinx_grr.matching.planar.matcher import PlanarMatcher
 from dolfinx_grr.matching.sliding import SlidingMatcher
-from dolfinx_grr.matching.spatial import SpatialMatcher
+from dolfinx_grr.matching.surface.matcher import SpatialMatcher
 from dolfinx_grr.parallel import collective
 from dolfinx_grr.registration.discretization import Setting
 from dolfinx_grr.registration.knots import Knots, choose_frame
@@ -28,6 +27,7 @@ from dolfinx_grr.registration.rounds import Rounds
 from dolfinx_grr.registration.walls import Patch, Walls, split_boundary
 from dolfinx_grr.shape import Shape, Wall
 from dolfinx_grr.solvers.tao import Options
+from dolfinx_grr.validity.reference import Reference
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh

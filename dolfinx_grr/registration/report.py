@@ -7,9 +7,9 @@ from typing import Any
 from mpi4py import MPI
 
 from dolfinx_grr.errors import RegistrationError
-from dolfinx_grr.geometry.reference import Reference
 from dolfinx_grr.matching.matches import Distances
 from dolfinx_grr.registration.map import Certificate, Map
+from dolfinx_grr.validity.reference import Reference
 
 
 @dataclass(frozen=True, eq=False)

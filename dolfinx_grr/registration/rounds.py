@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.geometry.reference import Reference
 from dolfinx_grr.matching.matches import Matcher, Matches
 from dolfinx_grr.parallel import gather_all
 from dolfinx_grr.registration.continuation import Path, follow
 from dolfinx_grr.registration.history import STRAINED, History, Round
 from dolfinx_grr.registration.knots import Knots
 from dolfinx_grr.registration.morph import SEVERE, Morph
+from dolfinx_grr.validity.reference import Reference
 
 _LOG = logging.getLogger("dolfinx_grr")
 

@@ -13,11 +13,11 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_grr.arrays import Array, Motion
-from dolfinx_grr.geometry.cells import Cells
 from dolfinx_grr.geometry.fingerprint import uniform
-from dolfinx_grr.geometry.reference import Reference
 from dolfinx_grr.objectives.domains import Domain, sample_domain
 from dolfinx_grr.parallel import reduce_all
+from dolfinx_grr.validity.cells import Cells
+from dolfinx_grr.validity.reference import Reference
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh

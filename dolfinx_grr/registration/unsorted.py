@@ -8,7 +8,6 @@ import numpy as np
 from dolfinx_grr.arrays import Array, extent, positive
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.distance import Locator
-from dolfinx_grr.geometry.reference import Reference
 from dolfinx_grr.matching.cpd import coherent_point_drift
 from dolfinx_grr.matching.projection import Projection
 from dolfinx_grr.matching.reduced_cpd import reduced_drift
@@ -17,6 +16,7 @@ from dolfinx_grr.shape import Shape
 from dolfinx_grr.solvers.penalty import Misfit, Penalty
 from dolfinx_grr.spaces.reduced import ReducedSpace
 from dolfinx_grr.spaces.space import Space, whole_number
+from dolfinx_grr.validity.reference import Reference
 
 # The paper's β = λ = 1 are for source points of this size.
 _PAPER_SIZE = 3.0
@@ -57,13 +57,13 @@ class CPD:
         beta = self.beta or size / _PAPER_SIZE
         lam = self.lam or beta**-2
         if self.reduced and isinstance(space, ReducedSpace):
-            modes = space._tabulate(source).matrix.reshape(*source.shape, -1) / space._frame.scale
+            modes = space.tabulate(source).matrix.reshape(*source.shape, -1) / space.frame.scale
             moved = reduced_drift(source, projection.points, modes, beta, lam, self.w)
         else:
             moved = coherent_point_drift(source, projection.points, beta=beta, lam=lam, w=self.w).points
         if not projection.continuous:
             return moved, projection
-        table = space._tabulate(source)
+        table = space.tabulate(source)
         smoothness = Energy(reference.comm, space, space.box.volume * size ** (4 - reference.dim), [])
         a = np.zeros(space.size)
         for xi in np.geomspace(*_XI, self.rounds):

@@ -13,10 +13,10 @@ from dolfinx_grr.geometry.boundary import gather_boundary
 from dolfinx_grr.geometry.distance import Locator, facet_measures, facet_normals
 from dolfinx_grr.geometry.frame import Frame
 from dolfinx_grr.geometry.patches import smooth_patches
-from dolfinx_grr.geometry.reference import Reference
 from dolfinx_grr.shape import Wall
 from dolfinx_grr.spaces.basis import TensorBasis
 from dolfinx_grr.spaces.space import Space, embedding_along
+from dolfinx_grr.validity.reference import Reference
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh

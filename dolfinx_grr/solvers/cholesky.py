@@ -106,7 +106,7 @@ class _ByComponent(Blocks):
 
 def factor_isotropic(space: Space, scalar: Matrix) -> Factor:
     """The factor, on a space, of a matrix on its scalar basis that acts on each component alike."""
-    embedding = space._embedding.tocsc()
+    embedding = space.embedding.tocsc()
     if embedding.nnz == space.size and (embedding.data == 1).all():
         return _ByComponent(scalar, *np.divmod(embedding.indices, space.box.dim))
-    return Cholesky(space._restrict(scalar))
+    return Cholesky(space.restrict(scalar))

@@ -35,14 +35,14 @@ class _Pointwise(Constrained):
     def _delta(self) -> float:
         return 0.0
 
-    def _complete(self, objective: Objective, options: Options) -> Objective:
+    def complete(self, objective: Objective, options: Options) -> Objective:
         self._check_options(options, ("nls",))
         return objective
 
-    def _screen(self, task: Task, wanted: Array) -> None:
+    def screen(self, task: Task, wanted: Array) -> None:
         Tube(task, wanted, self._delta).smoothest  # noqa: B018
 
-    def _solve(self, task: Task, wanted: Array, start: Array) -> Solution:
+    def solve(self, task: Task, wanted: Array, start: Array) -> Solution:
         tube = Tube(task, wanted, self._delta)
         return pdipm_in_tube(tube, start) if self._by_pdipm(task) else descend(tube, start)
 

@@ -77,9 +77,9 @@ def _independent(rows: Matrix) -> Array:
 
 def _pattern(energy: Energy, known: Matrix) -> Matrix:
     """Positive wherever `known` or a metric of the energy can have an entry, however many cells wake up."""
-    if not (sparse.issparse(known) and sparse.issparse(energy.space._h2)):
+    if not (sparse.issparse(known) and sparse.issparse(energy.space.h2)):
         return np.ones(known.shape)
-    pattern = abs(known) + abs(energy.space._h2)
+    pattern = abs(known) + abs(energy.space.h2)
     for domain, table in energy.tables.items():
         dofs = domain.u.function_space.dofmap.list
         starts = np.arange(len(dofs) + 1) * dofs.shape[1]

@@ -40,19 +40,19 @@ class Inverted(Constrained):
         super().__post_init__()
         positive(self.xi, "xi"), positive(self.delta, "delta")
         given = self.constraint
-        if given is not None and not (isinstance(given, Objective) and all(t._barrier for _, t in given._terms)):
+        if given is not None and not (isinstance(given, Objective) and all(t.is_barrier for _, t in given.terms)):
             raise InputError(f"the constraint must be ExpJacobian, ExpMesh or a sum of them, not {given!r}")
 
-    def _complete(self, objective: Objective, options: Options) -> Objective:
+    def complete(self, objective: Objective, options: Options) -> Objective:
         self._check_options(options, UNCONSTRAINED)
-        barriers = [term._barrier for _, term in objective._terms]
+        barriers = [term.is_barrier for _, term in objective.terms]
         if all(barriers):
             raise InputError("Inverted needs a regularizer: add H2() or a strain energy to the objective")
         if self.constraint is None and not any(barriers):
             raise InputError("Inverted needs a barrier: add ExpJacobian or ExpMesh to the objective, or a constraint")
         return objective if self.constraint is None else objective + self.constraint
 
-    def _screen(self, task: Task, wanted: Array) -> None:
+    def screen(self, task: Task, wanted: Array) -> None:
         identity = np.zeros(task.energy.space.size)
         if "barrier at rest" not in task.kept:
             task.kept["barrier at rest"] = self._blend(task.energy, 0, 1)(identity)[0]
@@ -63,8 +63,8 @@ class Inverted(Constrained):
                 identity,
             )
 
-    def _solve(self, task: Task, wanted: Array, start: Array) -> Solution:
-        self._screen(task, wanted)
+    def solve(self, task: Task, wanted: Array, start: Array) -> Solution:
+        self.screen(task, wanted)
         misfit, barrier = Misfit(task.table, wanted), self._blend(task.energy, 0, 1)
         free = Penalty(self._blend(task.energy, 1, 0), self.xi, misfit)
         if self not in task.kept:
@@ -115,9 +115,9 @@ class Inverted(Constrained):
 
     def _blend(self, energy: Energy, regularizer: float, barrier: float) -> Energy:
         """A sum of f and b with these weights, on the tables of `energy`."""
-        first = 0 if self.constraint is None else len(energy.integrals) - len(self.constraint._terms)
+        first = 0 if self.constraint is None else len(energy.integrals) - len(self.constraint.terms)
         weights = [
-            barrier if i >= first and term.term._barrier else regularizer
+            barrier if i >= first and term.term.is_barrier else regularizer
             for i, (_, term) in enumerate(energy.integrals)
         ]
         blend = copy.copy(energy)

@@ -102,7 +102,7 @@ class Penalty:
         return bool(step @ step <= 1e-18 * np.vdot(self.misfit.wanted, self.misfit.wanted))
 
     def _coupled_metric(self, a: Array) -> Matrix:
-        return self.energy.space._restrict(self.metric(a)) if self.isotropic else self.metric(a)
+        return self.energy.space.restrict(self.metric(a)) if self.isotropic else self.metric(a)
 
     @cached_property
     def _misfit_metric(self) -> Matrix:

@@ -46,16 +46,16 @@ class Infeasible(RegistrationError):
 class Statement(ABC):
     """An optimization problem in the objective f and the misses Φ(x_i) - y_i."""
 
-    def _complete(self, objective: Objective, options: Options) -> Objective:
+    def complete(self, objective: Objective, options: Options) -> Objective:
         """All the terms that the task's energy must hold. Raises an InputError if the parts do not go together."""
         check_tao_type(options, UNCONSTRAINED, self)
         return objective
 
-    def _screen(self, task: Task, wanted: Array) -> None:  # noqa: B027
-        """Raise Infeasible if `_solve` would, at a small part of its cost. Collective."""
+    def screen(self, task: Task, wanted: Array) -> None:  # noqa: B027
+        """Raise Infeasible if `solve` would, at a small part of its cost. Collective."""
 
     @abstractmethod
-    def _solve(self, task: Task, wanted: Array, start: Array) -> Solution:
+    def solve(self, task: Task, wanted: Array, start: Array) -> Solution:
         """Move the source points by `wanted` (n, d), from the coefficients `start`. Collective.
 
         Raises:
@@ -72,7 +72,7 @@ class Tikhonov(Statement):
     def __post_init__(self) -> None:
         positive(self.xi, "xi")
 
-    def _solve(self, task: Task, wanted: Array, start: Array) -> Solution:
+    def solve(self, task: Task, wanted: Array, start: Array) -> Solution:
         penalty = Penalty(task.energy, self.xi, Misfit(task.table, wanted))
         if self not in task.kept:
             task.kept[self] = penalty.factor(None)

@@ -21,7 +21,7 @@ class Metrics:
         self.energy, self.table = task.energy, task.table
         metric, self.rest = self.energy.metric(None), self.energy(np.zeros(self.energy.space.size))[0]
         if not metric.diagonal().max() > 0:  # barriers alone
-            metric = 1e-6 * self.energy.space._h2 + self.energy.metric(np.zeros(self.energy.space.size))
+            metric = 1e-6 * self.energy.space.h2 + self.energy.metric(np.zeros(self.energy.space.size))
         normal = self.table.pull(sparse.eye_array(self.table.matrix.shape[0], format="csr"))
         diagonal = np.abs(metric.diagonal()) if metric.diagonal().any() else np.ones(metric.shape[0])
         self.stiffness = diagonal.sum() / (normal.diagonal().sum() or 1.0)
@@ -45,7 +45,7 @@ class Tube:
             task.kept[Metrics] = Metrics(task)
         self.task, self.metrics, self.wanted = task, task.kept[Metrics], wanted
         space = task.energy.space
-        corners = space._frame.outward(np.array([space.box.lower, space.box.upper]))
+        corners = space.frame.outward(np.array([space.box.lower, space.box.upper]))
         rounding = 1e-11 * np.linalg.norm(corners[1] - corners[0]) + 4 * np.spacing(np.abs(corners).max())
         self.delta = delta or 10 * rounding
         # The solvers aim a little inside, so that rounding cannot take a point outside.

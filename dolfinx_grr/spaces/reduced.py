@@ -39,7 +39,7 @@ class ReducedSpace(Space):
     def __init__(self, maps: Iterable["Map"], tolerance: float = 1e-5, modes: int | None = None) -> None:
         check_cut(tolerance, modes)
         maps = list(maps) if isinstance(maps, Iterable) else []
-        if not maps or not all(hasattr(map, "_coefficients") for map in maps):
+        if not maps or not all(hasattr(map, "coefficients") for map in maps):
             raise InputError("a reduced space needs a list of at least one Map")
         for index, map in enumerate(maps):
             if _layout(map) != _layout(maps[0]):
@@ -47,7 +47,7 @@ class ReducedSpace(Space):
                     f"maps 0 and {index} come from different spaces: take them from one RegistrationProblem, "
                     "or use train"
                 )
-        basis, snapshots = maps[0]._basis, np.column_stack([map._coefficients.ravel() for map in maps])
+        basis, snapshots = maps[0].basis, np.column_stack([map.coefficients.ravel() for map in maps])
         with one_blas_thread():
             values, vectors = np.linalg.eigh(snapshots.T @ basis.apply_gram(snapshots, _H2))
             values, vectors = np.maximum(values[::-1], 0), vectors[:, ::-1]
@@ -59,40 +59,40 @@ class ReducedSpace(Space):
             # The Gramian squares the condition number, which leaves the last modes askew.
             skew = np.linalg.cholesky(found.T @ basis.apply_gram(found, _H2))
             super().__init__(basis, found @ np.linalg.inv(skew).T)
-        self._frame, self.eigenvalues = maps[0]._frame, values
+        self.frame, self.eigenvalues = maps[0].frame, values
 
     @classmethod
-    def _of(cls, basis: TensorBasis, frame: Frame, modes: Array, eigenvalues: Array) -> Self:
+    def from_modes(cls, basis: TensorBasis, frame: Frame, modes: Array, eigenvalues: Array) -> Self:
         """From modes that are known, one a column."""
         space = cls.__new__(cls)
         Space.__init__(space, basis, modes)
-        space._frame, space.eigenvalues = frame, eigenvalues
+        space.frame, space.eigenvalues = frame, eigenvalues
         return space
 
-    def _values(self, z: Array, along: int | None = None) -> Array:
+    def values(self, z: Array, along: int | None = None) -> Array:
         """The modes, or their derivatives `along` an axis, in the frame's coordinates: shape (n, d, M)."""
-        values = self._basis.tabulate(z, along) @ self._embedding.reshape(self._basis.size, -1)
-        return values.reshape(len(z), self._basis.dim, self.size)
+        values = self.basis.tabulate(z, along) @ self.embedding.reshape(self.basis.size, -1)
+        return values.reshape(len(z), self.basis.dim, self.size)
 
-    def _tabulate(self, points: Array) -> DenseTable:
-        frame = self._frame
-        values = frame.scale * frame.rotation @ self._values(frame.inward(points))
-        return DenseTable(values.reshape(-1, self.size), self._basis.dim)
+    def tabulate(self, points: Array) -> DenseTable:
+        frame = self.frame
+        values = frame.scale * frame.rotation @ self.values(frame.inward(points))
+        return DenseTable(values.reshape(-1, self.size), self.basis.dim)
 
-    def _project(self, coefficients: Array) -> Array:
+    def project(self, coefficients: Array) -> Array:
         return coefficients.ravel() @ self._duals
 
     @cached_property
     def _duals(self) -> Array:
-        return self._basis.apply_gram(self._embedding, _H2)
+        return self.basis.apply_gram(self.embedding, _H2)
 
     @cached_property
-    def _h2(self) -> Array:
-        matrix = self._embedding.T @ self._basis.apply_gram(self._embedding, [2])
-        return (matrix + matrix.T) / (2 * self.box.volume * self._frame.scale**2)
+    def h2(self) -> Array:
+        matrix = self.embedding.T @ self.basis.apply_gram(self.embedding, [2])
+        return (matrix + matrix.T) / (2 * self.box.volume * self.frame.scale**2)
 
-    def _apply_h2(self, a: Array) -> Array:
-        return self._h2 @ a
+    def apply_h2(self, a: Array) -> Array:
+        return self.h2 @ a
 
 
 def check_cut(tolerance: float, modes: int | None) -> None:
@@ -104,5 +104,5 @@ def check_cut(tolerance: float, modes: int | None) -> None:
 
 
 def _layout(map: "Map") -> list[object]:
-    axes = [(type(axis), axis.degree, axis.breaks.tolist()) for axis in map._basis.axes]
-    return [*axes, map._frame.origin.tolist(), map._frame.scale, map._frame.rotation.tolist()]
+    axes = [(type(axis), axis.degree, axis.breaks.tolist()) for axis in map.basis.axes]
+    return [*axes, map.frame.origin.tolist(), map.frame.scale, map.frame.rotation.tolist()]

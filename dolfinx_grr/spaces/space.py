@@ -26,64 +26,64 @@ class Space:
     def __init__(self, basis: TensorBasis, embedding: Matrix) -> None:
         if embedding.shape[1] == 0:
             raise InputError("the boundary condition leaves no function in the space: raise the degree or add cells")
-        self._basis = basis
-        self._embedding = embedding
-        self._frame = Frame.identity(basis.dim)
+        self.basis = basis
+        self.embedding = embedding
+        self.frame = Frame.identity(basis.dim)
 
     @property
     def box(self) -> Box:
         """The box on which the displacements are defined."""
-        return self._basis.box
+        return self.basis.box
 
     @property
     def size(self) -> int:
         """M, the number of coefficients."""
-        return int(self._embedding.shape[1])
+        return int(self.embedding.shape[1])
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self.size} functions on {self.box}>"
 
-    def _tabulate(self, points: Array) -> Table:
-        basis = self._basis
+    def tabulate(self, points: Array) -> Table:
+        basis = self.basis
         if basis.is_sparse or basis.dim == 3:
-            return TensorTable(basis.tabulate(points), self._embedding, basis.dim)
+            return TensorTable(basis.tabulate(points), self.embedding, basis.dim)
         (_, first), (_, second) = basis._factors(points, None, None)
-        return ProductTable(basis.tabulate(points), self._embedding, 2, first, second)
+        return ProductTable(basis.tabulate(points), self.embedding, 2, first, second)
 
-    def _expand(self, a: Array) -> Array:
+    def expand(self, a: Array) -> Array:
         """The coefficients in the tensor basis, shape (*basis.shape, d)."""
-        return (self._embedding @ a).reshape(*self._basis.shape, self._basis.dim)
+        return (self.embedding @ a).reshape(*self.basis.shape, self.basis.dim)
 
-    def _project(self, coefficients: Array) -> Array:
+    def project(self, coefficients: Array) -> Array:
         """The inverse of `_expand`; least squares for a displacement outside the space."""
         from scipy.sparse.linalg import spsolve
 
-        normal, right = self._embedding.T @ self._embedding, self._embedding.T @ coefficients.ravel()
+        normal, right = self.embedding.T @ self.embedding, self.embedding.T @ coefficients.ravel()
         return spsolve(normal.tocsc(), right) if sparse.issparse(normal) else np.linalg.solve(normal, right)
 
-    def _restrict(self, scalar: Matrix) -> Matrix:
+    def restrict(self, scalar: Matrix) -> Matrix:
         """The matrix on this space of a bilinear form that acts on each component alike."""
-        return restrict(self._embedding, per_component(scalar, self._basis.dim))
+        return restrict(self.embedding, per_component(scalar, self.basis.dim))
 
     @cached_property
-    def _scalar_h2(self) -> Matrix:
-        return self._basis.gram([2]) / self.box.volume
+    def scalar_h2(self) -> Matrix:
+        return self.basis.gram([2]) / self.box.volume
 
     @cached_property
-    def _h2(self) -> Matrix:
+    def h2(self) -> Matrix:
         """A with aᵀ A a = |u|²_H² / |box|."""
-        return self._restrict(self._scalar_h2)
+        return self.restrict(self.scalar_h2)
 
     @cached_property
     def _transposed(self) -> Matrix:
-        return self._embedding.T
+        return self.embedding.T
 
-    def _apply_h2(self, a: Array) -> Array:
+    def apply_h2(self, a: Array) -> Array:
         """`_h2 @ a`. In 3D the matrix has too many entries, and its factors are applied one by one."""
-        coefficients = self._expand(a)
-        if self._basis.dim == 3:
-            return self._transposed @ self._basis.apply_gram(coefficients, [2]).ravel() / self.box.volume
-        return self._transposed @ (self._scalar_h2 @ coefficients.reshape(-1, 2)).ravel()
+        coefficients = self.expand(a)
+        if self.basis.dim == 3:
+            return self._transposed @ self.basis.apply_gram(coefficients, [2]).ravel() / self.box.volume
+        return self._transposed @ (self.scalar_h2 @ coefficients.reshape(-1, 2)).ravel()
 
 
 def held_components(basis: TensorBasis, boundary: str) -> Array:

@@ -11,8 +11,8 @@ from dolfinx import mesh as dmesh
 
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.boundary import gather_boundary
-from dolfinx_grr.geometry.cells import Cells
-from dolfinx_grr.geometry.crossing import crossings
+from dolfinx_grr.validity.cells import Cells
+from dolfinx_grr.validity.crossing import crossings
 
 NAMES = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 

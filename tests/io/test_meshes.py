@@ -10,9 +10,9 @@ import pytest
 
 from dolfinx_grr import examples
 from dolfinx_grr.errors import InputError
-from dolfinx_grr.geometry.cells import Cells
 from dolfinx_grr.io import read_mesh, read_shape, write_displacement
 from dolfinx_grr.parallel import gather_all, on_root
+from dolfinx_grr.validity.cells import Cells
 
 SUFFIXES = [".msh", ".su2", ".vtu", ".xdmf"]
 

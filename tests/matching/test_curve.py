@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dolfinx_grr.errors import InputError
-from dolfinx_grr.matching.tracing import find_corners, smooth_curve
+from dolfinx_grr.matching.planar.tracing import find_corners, smooth_curve
 
 pytestmark = pytest.mark.serial
 

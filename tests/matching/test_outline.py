@@ -7,8 +7,8 @@ from scipy.spatial import KDTree
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.examples import two_hole_parameters, two_hole_points
 from dolfinx_grr.io import read_shape
-from dolfinx_grr.matching.tracing import trace
-from dolfinx_grr.matching.tracing.polygon import crossing_edges, height
+from dolfinx_grr.matching.planar.tracing import trace
+from dolfinx_grr.matching.planar.tracing.polygon import crossing_edges, height
 from dolfinx_grr.shape import Shape
 
 pytestmark = pytest.mark.serial

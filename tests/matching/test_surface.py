@@ -9,8 +9,8 @@ from dolfinx_grr.errors import InputError
 from dolfinx_grr.examples import bent_ellipsoid
 from dolfinx_grr.geometry.distance import closest_on_facets
 from dolfinx_grr.io.shapes import read_shape
-from dolfinx_grr.matching.surface import AGREEMENT, Surface
-from dolfinx_grr.matching.surface_edges import feature_edges
+from dolfinx_grr.matching.surface.base import AGREEMENT, Surface
+from dolfinx_grr.matching.surface.edges import feature_edges
 from dolfinx_grr.shape import Shape
 
 pytestmark = pytest.mark.serial

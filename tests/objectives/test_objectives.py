@@ -23,7 +23,7 @@ def energy_of(objective, mesh, space):
 def fitted(space, field):
     """The coefficients of a displacement that lies in the space."""
     x = np.random.default_rng(0).uniform(space.box.lower, space.box.upper, (4 * space.size, space.box.dim))
-    matrix = space._tabulate(x).matrix
+    matrix = space.tabulate(x).matrix
     return np.linalg.lstsq(matrix.toarray(), field(x).ravel())[0]
 
 
@@ -90,11 +90,11 @@ def test_a_right_triangle_against_the_equilateral_one():
 
 def test_the_h2_form_equals_the_gram_matrix_on_graded_splines(comm):
     space = grr.SplineSpace(grr.Box((0, -1), (2, 0.5)), knots=[[0, 0.05, 0.3, 1, 2], [-1, -0.2, 0, 0.5]])
-    assembled = Energy(comm, space, 0, [(1, Integral(grr.H2(), box_domain(comm, space._basis, space._frame)))])
+    assembled = Energy(comm, space, 0, [(1, Integral(grr.H2(), box_domain(comm, space.basis, space.frame)))])
     a = np.random.default_rng(0).normal(size=space.size)
     value, gradient = assembled(a)
-    assert value == pytest.approx(a @ space._h2 @ a / 2, rel=1e-11)
-    assert np.abs(gradient - space._h2 @ a).max() < 1e-11 * np.abs(gradient).max()
+    assert value == pytest.approx(a @ space.h2 @ a / 2, rel=1e-11)
+    assert np.abs(gradient - space.h2 @ a).max() < 1e-11 * np.abs(gradient).max()
 
 
 def test_objectives_add_and_scale():
@@ -116,7 +116,7 @@ def test_a_functional_on_the_box_finds_the_map_of_the_built_in_one():
         grr.RegistrationProblem(unit_mesh(), x, splines(), objective, grr.Interpolation()).solve(y, matched=True).map
         for objective in (grr.Functional(strain_energy), grr.LinearElasticity(poisson=0))
     )
-    assert np.abs(own._coefficients - built_in._coefficients).max() < 1e-4 * np.abs(own._coefficients).max()
+    assert np.abs(own.coefficients - built_in.coefficients).max() < 1e-4 * np.abs(own.coefficients).max()
 
 
 def test_a_functional_on_the_mesh_sees_its_cells_and_its_boundary(comm):

@@ -99,7 +99,7 @@ def test_spline_maps_give_what_any_function_gives_even_outside_their_box():
     model, rng = trained()[2], np.random.default_rng(0)
     for space in (SplineSpace(Box((0, 0), (1, 1)), 3), SplineSpace(Box((0.2, 0.1), (0.9, 0.8)), 3)):
         for _ in range(2):
-            map = Map(space._basis, space._expand(0.005 * rng.standard_normal(space.size)))
+            map = Map(space.basis, space.expand(0.005 * rng.standard_normal(space.size)))
             fast, slow = model.solve(map), model.solve(map.__call__)
             np.testing.assert_allclose(fast.coefficients, slow.coefficients, atol=1e-11)
 

@@ -143,7 +143,7 @@ def test_damaged_and_newer_files(family, folder):
     for data in (b"", whole[: len(whole) // 2], whole[:5000] + bytes(40) + whole[5040:]):
         path.write_bytes(data)
         refused("damaged")
-    np.savez(path, **arrays | {"format_version": 2})
+    np.savez(path, **arrays | {"format_version": 99})
     refused("upgrade dolfinx_grr")
     for name in ("modes", "family", "sites", "tangents", "slopes", "weights", "outputs", "limit"):
         for wrong in ({}, {name: arrays[name].ravel()[1:]}, {name: arrays[name] * np.nan}):
@@ -174,10 +174,10 @@ def test_bad_training_input(family, folder):
 @serial
 def test_the_few_cells_give_the_barrier_of_the_whole_mesh(family):
     contents, reference = family.model._contents, family.model._reference
-    space, rule, z = contents.space, contents.barrier, contents.space._frame.inward(reference.x)
+    space, rule, z = contents.space, contents.barrier, contents.space.frame.inward(reference.x)
     whole = Barrier.on(space, reference.cells, z, np.ones(reference.count))
     a, direction = contents.family[[1, 5]].mean(axis=0), contents.family[0] - contents.family[8]
-    distortion = reference.cells.distortion(z, z + space._values(z) @ a)
+    distortion = reference.cells.distortion(z, z + space.values(z) @ a)
     assert whole.value(a) == pytest.approx(np.exp(distortion - 2).sum())
     slope = (whole.value(a + 1e-5 * direction) - whole.value(a - 1e-5 * direction)) / 2e-5
     assert whole.linearized(a)[0] @ direction == pytest.approx(slope, rel=1e-6)

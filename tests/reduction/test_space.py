@@ -6,7 +6,7 @@ import dolfinx_grr as grr
 from dolfinx_grr.geometry.boundary import gather_boundary
 from dolfinx_grr.geometry.frame import Frame
 
-BASIS = grr.SplineSpace(grr.Box((0, 0), (1, 1)), cells=4, boundary="free")._basis
+BASIS = grr.SplineSpace(grr.Box((0, 0), (1, 1)), cells=4, boundary="free").basis
 ANGLES = np.linspace(0, 2 * np.pi, 40, endpoint=False)
 RING = 0.5 + 0.25 * np.column_stack([np.cos(ANGLES), np.sin(ANGLES)])
 
@@ -26,8 +26,8 @@ def test_the_energy_left_out_is_the_error_of_projection(tolerance, count):
     maps = random_maps(10.0 ** -np.arange(6))
     space = grr.ReducedSpace(maps, tolerance)
     assert space.size == count
-    np.testing.assert_allclose(h2(space._embedding), np.eye(count), atol=1e-10)
-    rest = [(map._coefficients - space._expand(space._project(map._coefficients))).ravel() for map in maps]
+    np.testing.assert_allclose(h2(space.embedding), np.eye(count), atol=1e-10)
+    rest = [(map.coefficients - space.expand(space.project(map.coefficients))).ravel() for map in maps]
     assert np.trace(h2(np.transpose(rest))) == pytest.approx(space.eigenvalues[count:].sum(), rel=1e-4)
     assert space.eigenvalues[count:].sum() <= tolerance * space.eigenvalues.sum() < space.eigenvalues[count - 1 :].sum()
 
@@ -43,10 +43,10 @@ def test_the_frame_is_honoured():
     frame = Frame(np.array([3.0, -1.0]), 20.0, np.array([[0.6, -0.8], [0.8, 0.6]]))
     maps = random_maps([0.1, 0.2], frame)
     space, points = grr.ReducedSpace(maps), frame.outward(RING)
-    a = space._project(maps[0]._coefficients)
-    np.testing.assert_allclose(points + space._tabulate(points).apply(a), maps[0](points), atol=1e-10)
+    a = space.project(maps[0].coefficients)
+    np.testing.assert_allclose(points + space.tabulate(points).apply(a), maps[0](points), atol=1e-10)
     # Second derivatives are 20 times smaller in the user's units.
-    assert a @ space._apply_h2(a) == pytest.approx(h2(maps[0]._coefficients.ravel(), [2]) / 400)
+    assert a @ space.apply_h2(a) == pytest.approx(h2(maps[0].coefficients.ravel(), [2]) / 400)
 
 
 @pytest.mark.serial
@@ -75,7 +75,7 @@ def test_bad_input():
 )
 def test_every_statement_finds_a_member_of_the_span(comm, statement, objective):
     maps = random_maps([0.01] * 3)
-    member = grr.Map(BASIS, maps[0]._coefficients - 0.5 * maps[2]._coefficients)
+    member = grr.Map(BASIS, maps[0].coefficients - 0.5 * maps[2].coefficients)
     problem = grr.RegistrationProblem(
         create_unit_square(comm, 6, 6), RING, grr.ReducedSpace(maps), objective, statement
     )

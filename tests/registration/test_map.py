@@ -19,7 +19,7 @@ def random_map(dim, strength=0.02, kind=grr.SplineSpace, boundary="free"):
     space = kind(grr.Box((-1,) * dim, (1,) * dim), 4, boundary=boundary)
     a = strength * np.random.default_rng(dim).normal(size=space.size)
     rotation = Rotation.from_rotvec([0.2 * (dim == 3), 0, 0.5]).as_matrix()[:dim, :dim]
-    return grr.Map(space._basis, space._expand(a), Frame(np.full(dim, 0.5), 0.9, rotation))
+    return grr.Map(space.basis, space.expand(a), Frame(np.full(dim, 0.5), 0.9, rotation))
 
 
 def unit_mesh(comm, cell):

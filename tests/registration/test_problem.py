@@ -51,7 +51,7 @@ def test_steps_and_warm_starts_lead_to_the_same_map(statement):
     stepped, warm = problem.solve(y, matched=True, steps=4), problem.solve(y, matched=True, start=direct.map)
     assert warm.report.iterations < direct.report.iterations / 2
     for result in stepped, warm:
-        assert result.map._coefficients == pytest.approx(direct.map._coefficients, abs=1e-3)
+        assert result.map.coefficients == pytest.approx(direct.map.coefficients, abs=1e-3)
 
 
 def test_a_failure_carries_the_map_and_leaves_the_mesh_alone():

@@ -6,7 +6,7 @@ from morphs import least_quality, nodes, to_lines
 
 import dolfinx_grr as grr
 from dolfinx_grr.geometry.boundary import gather_boundary
-from dolfinx_grr.matching.chains import chains
+from dolfinx_grr.matching.planar.chains import chains
 
 pytestmark = pytest.mark.serial
 

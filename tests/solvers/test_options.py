@@ -51,7 +51,7 @@ def test_a_solver_that_is_cut_short_says_so_and_keeps_the_constraints(statement)
 def test_another_type_finds_the_same_map(statement, kind, comm, capfd):
     result = solve(statement, tao_type=kind, tao_view=None)[1]
     assert (f"type: {kind}" in capfd.readouterr().out) == (comm.rank == 0)
-    assert result.map._coefficients == pytest.approx(solve(statement)[1].map._coefficients, abs=1e-3)
+    assert result.map.coefficients == pytest.approx(solve(statement)[1].map.coefficients, abs=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,7 @@ def miss(result, points):
 
 def test_tikhonov_and_interpolation_match_their_linear_systems():
     space, (x, y) = grr.PolynomialSpace(unit_box(), 6, "slip"), three_points(0.4)
-    E, A, r = space._tabulate(x).matrix, space._h2, (y - x).ravel()
+    E, A, r = space.tabulate(x).matrix, space.h2, (y - x).ravel()
     for statement, xi in (grr.Tikhonov(1e-2), 1e-2), (grr.Interpolation(), 0):
         kkt = np.block([[A, E.T], [E, -xi * np.eye(6)]])
         exact = np.linalg.solve(kkt, np.r_[np.zeros(space.size), r])[: space.size]
@@ -52,8 +52,8 @@ def test_tikhonov_and_interpolation_match_their_linear_systems():
 @METHODS
 def test_morozov_matches_a_bounded_least_squares_solver(method):
     space, (x, y) = splines(), ring(12)
-    E, r = space._tabulate(x).matrix.toarray(), (y - x).ravel()
-    root = np.linalg.inv(np.linalg.cholesky(E @ np.linalg.solve(space._h2.toarray(), E.T)))
+    E, r = space.tabulate(x).matrix.toarray(), (y - x).ravel()
+    root = np.linalg.inv(np.linalg.cholesky(E @ np.linalg.solve(space.h2.toarray(), E.T)))
     exact = lsq_linear(root, 0 * r, (r - 2e-3, r + 2e-3), "bvls")
     assert 0 < np.count_nonzero(exact.active_mask) < len(r)
     problem, result = solved(space, grr.H2(), grr.Morozov(2e-3, method=method), (x, y))
@@ -152,7 +152,7 @@ def test_inverted_is_tikhonov_while_its_bound_is_slack():
     points = three_points(0.3)
     inverted = solved(splines(), MESH_BARRIER, grr.Inverted(1e-4, 1), points)[1]
     tikhonov = solved(splines(), grr.H2(), grr.Tikhonov(1e-4), points)[1]
-    assert inverted.map._coefficients == pytest.approx(tikhonov.map._coefficients, abs=1e-9)
+    assert inverted.map.coefficients == pytest.approx(tikhonov.map.coefficients, abs=1e-9)
 
 
 @serial

@@ -31,7 +31,7 @@ def inside(box, count=40):
 
 def random_field(space):
     a = np.random.default_rng(1).normal(size=space.size)
-    return a, space._expand(a)
+    return a, space.expand(a)
 
 
 def dense(matrix):
@@ -66,12 +66,12 @@ def test_the_sizes_of_the_paper():
 def test_boundary_kinds(box, kind, boundary):
     space = KINDS[kind](box, boundary)
     a, coefficients = random_field(space)
-    np.testing.assert_allclose(space._project(coefficients), a, atol=1e-7)
-    assert (space._basis.closed_faces(coefficients) == (boundary != "free")).all()
+    np.testing.assert_allclose(space.project(coefficients), a, atol=1e-7)
+    assert (space.basis.closed_faces(coefficients) == (boundary != "free")).all()
     for k, face in np.ndindex(box.dim, 2):
         points = inside(box)
         points[:, k] = (box.lower, box.upper)[face][k]
-        moves = np.abs(space._tabulate(points).apply(a)).max(axis=0) > 1e-13
+        moves = np.abs(space.tabulate(points).apply(a)).max(axis=0) > 1e-13
         assert moves.tolist() == [boundary == "free" or (boundary == "slip" and j != k) for j in range(box.dim)]
 
 
@@ -82,11 +82,11 @@ def test_the_h2_term_of_a_cubic(box, kind):
     space = KINDS[kind](box)
     points = inside(box, 600)
     x, y = points.T[:2]
-    table, u = space._tabulate(points), np.c_[x * x * y, x**3 / 3, 0 * x][:, : box.dim]
+    table, u = space.tabulate(points), np.c_[x * x * y, x**3 / 3, 0 * x][:, : box.dim]
     a = np.linalg.lstsq(dense(table.matrix), u.ravel())[0]
     np.testing.assert_allclose(table.apply(a), u, atol=1e-9)
-    assert a @ space._h2 @ a == pytest.approx(4 / 3 + 16)
-    np.testing.assert_allclose(space._apply_h2(a), space._h2 @ a, atol=1e-9)
+    assert a @ space.h2 @ a == pytest.approx(4 / 3 + 16)
+    np.testing.assert_allclose(space.apply_h2(a), space.h2 @ a, atol=1e-9)
 
 
 @every_box
@@ -94,7 +94,7 @@ def test_the_h2_term_of_a_cubic(box, kind):
 @pytest.mark.parametrize("boundary", ["free", "slip", "fixed"])
 def test_derivatives_inside_and_beyond_the_box(box, kind, boundary):
     space = KINDS[kind](box, boundary)
-    basis, coefficients, points = space._basis, random_field(space)[1], 1.4 * inside(box) - 0.2
+    basis, coefficients, points = space.basis, random_field(space)[1], 1.4 * inside(box) - 0.2
     gradient = np.array([basis.evaluate(coefficients, points, k) for k in range(box.dim)])
     for slope, step in zip(gradient, 1e-6 * np.eye(box.dim), strict=True):
         change = basis.evaluate(coefficients, points + step) - basis.evaluate(coefficients, points - step)
@@ -107,7 +107,7 @@ def test_derivatives_inside_and_beyond_the_box(box, kind, boundary):
 @every_box
 @pytest.mark.parametrize("kind", ["spline", "polynomial"])
 def test_an_affine_field_goes_on_beyond_the_box(box, kind):
-    basis, points = KINDS[kind](box)._basis, 3 * inside(box) - 2
+    basis, points = KINDS[kind](box).basis, 3 * inside(box) - 2
     shift, *matrix = inside(box, box.dim + 1)
     values = basis.evaluate(basis.affine(np.array(matrix), shift), points)
     np.testing.assert_allclose(values, points @ np.transpose(matrix) + shift, atol=1e-10)
@@ -117,14 +117,14 @@ def test_an_affine_field_goes_on_beyond_the_box(box, kind):
 @every_kind
 def test_tables_are_their_matrices(box, kind):
     space, points = KINDS[kind](box, "slip"), inside(box, 9)
-    (a, coefficients), tensor = random_field(space), space._tabulate(points)
+    (a, coefficients), tensor = random_field(space), space.tabulate(points)
     matrix, root = dense(tensor.matrix), sparse.random_array((4, points.size), density=0.2, rng=0)
     stiffness = (root.T @ root).tocsr()
     for table in (tensor, DenseTable(matrix, box.dim)):
-        np.testing.assert_allclose(table.apply(a), space._basis.evaluate(coefficients, points), atol=1e-12)
+        np.testing.assert_allclose(table.apply(a), space.basis.evaluate(coefficients, points), atol=1e-12)
         np.testing.assert_allclose(table.adjoint(points), matrix.T @ points.ravel(), atol=1e-12)
         np.testing.assert_allclose(dense(table.pull(stiffness)), matrix.T @ stiffness @ matrix, atol=1e-12)
-    isotropic = space._restrict(tensor.pull(sparse.eye_array(points.size, format="csr"), isotropic=True))
+    isotropic = space.restrict(tensor.pull(sparse.eye_array(points.size, format="csr"), isotropic=True))
     np.testing.assert_allclose(dense(isotropic), matrix.T @ matrix, atol=1e-12)
 
 
@@ -133,8 +133,8 @@ def test_more_knots_keep_a_spline(box):
     coarse = SplineSpace(box, 2)
     fine = SplineSpace(box, knots=[np.array([0, 0.01, 0.5, 0.7, 1]) * side for side in box.upper])
     coefficients, points = random_field(coarse)[1], inside(box)
-    values = fine._basis.evaluate(fine._basis.transfer(coarse._basis, coefficients), points)
-    np.testing.assert_allclose(values, coarse._basis.evaluate(coefficients, points), atol=1e-12)
+    values = fine.basis.evaluate(fine.basis.transfer(coarse.basis, coefficients), points)
+    np.testing.assert_allclose(values, coarse.basis.evaluate(coefficients, points), atol=1e-12)
 
 
 @pytest.mark.parametrize(

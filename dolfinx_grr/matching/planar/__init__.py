@@ -1,0 +1,1 @@
+"""Matching the boundary of a planar mesh."""

@@ -1,0 +1,1 @@
+"""Matching the boundary of a 3D mesh."""

@@ -1,0 +1,81 @@
+"""The sharp edges of a triangulated surface."""
+
+import numpy as np
+
+from dolfinx_grr.arrays import Array, extent, lengths, unit
+from dolfinx_grr.geometry.distance import facet_measures, facet_normals
+from dolfinx_grr.matching.surface.graph import components, hinges, sums, weld
+
+# Normals turn by more than this across a crease. A cylinder of twelve facets stays round.
+_SHARP = np.radians(33)
+# No faceting of a smooth surface turns this much.
+_CERTAIN = np.radians(65)
+# A crease turns this many times as much as the surface beside it.
+_CONTRAST = 3.0
+# The border of a curved face turns this many times as much as its inside, on average.
+_GENTLE = 4.0
+# A crease that turns by more than this at a vertex has a corner there.
+_KINK = np.radians(50)
+# A crease that fades out must run smoothly for this many edges and this share of the size. Bumps of a scan do not.
+_RUN, _LENGTH = 6, 0.2
+# Faces smaller than this share of the size can be flat by chance.
+_SLIVER = 0.01
+
+
+def feature_edges(points: Array, facets: Array) -> tuple[Array, Array]:
+    """The creases (s, 2) of triangles (m, 3) of any orientation, and their corners (c,), as indices into `points`."""
+    facets = weld(points, facets)
+    if len(facets) == 0:
+        return np.empty((0, 2), dtype=np.int64), np.arange(0)
+    sides, alike, _ = hinges(facets)
+    normals = facet_normals(points, facets)[sides // 3]
+    cosine = np.einsum("hi,hi->h", normals[:, 0], normals[:, 1]) * np.where(alike, 1, -1)
+    angle = np.arccos(cosine.clip(-1, 1)) * normals.any(axis=2).all(axis=1)
+    turns = np.zeros(facets.size)
+    turns[sides] = angle[:, None]
+    beside = turns.reshape(-1, 3).min(axis=1)[sides // 3].max(axis=1)
+    sharp = (angle > _SHARP) & ((angle > _CONTRAST * beside) | (angle > _CERTAIN))
+    segments = np.column_stack([facets.ravel(), np.roll(facets, -1, axis=1).ravel()])[sides[sharp, 0]]
+    if len(segments) == 0:
+        return segments, np.arange(0)
+
+    # Creases that part the surface into faces are real. Noise cuts out no more than a triangle or two.
+    face = components(sides[~sharp] // 3, len(facets))
+    counts, bending = np.bincount(face), np.bincount(face, turns.reshape(-1, 3).min(axis=1))
+    size = extent(points[facets.ravel()])
+    flat = (bending < 1e-4 * counts) & (np.bincount(face, facet_measures(points, facets)) > (_SLIVER * size) ** 2)
+    within, around = (
+        _mean(face[sides[part] // 3].ravel(), angle[part].repeat(2), len(counts)) for part in (~sharp, sharp)
+    )
+    gentle = _GENTLE * within < around
+    plain = flat | ((counts > 3) & gentle)
+    left, right = face[sides[sharp] // 3].T
+    parting = (left != right) & ((plain[left] & plain[right]) | flat[left] | flat[right] | (counts.max() <= 3))
+    # A small network of creases is a wart of a scan, unless it borders on a face as flat as only a drawing's are.
+    _, first, network = np.unique(
+        components(segments, len(points))[segments[:, 0]], return_index=True, return_inverse=True
+    )
+    spans = lengths(points[segments[:, 1]] - points[segments[first[network], 0]])
+    parting &= np.bincount(network, (spans > _LENGTH / 2 * size) | flat[left] | flat[right])[network] > 0
+
+    ends = segments.ravel()
+    order = np.argsort(ends, kind="stable")
+    through = (np.diff(ends[order]) == 0) & ~_corners(points, segments)[ends[order[1:]]]
+    chain = components(np.column_stack([order[:-1], order[1:]])[through] // 2, len(segments))
+    length = np.bincount(chain, lengths(points[segments[:, 1]] - points[segments[:, 0]]))
+    long = (np.bincount(chain) >= _RUN) & (length > _LENGTH * size)
+    segments = segments[parting | long[chain]]
+    return segments, np.flatnonzero(_corners(points, segments))
+
+
+def _mean(labels: Array, values: Array, count: int) -> Array:
+    return np.bincount(labels, values, count) / np.maximum(np.bincount(labels, minlength=count), 1)
+
+
+def _corners(points: Array, segments: Array) -> Array:
+    """Whether three segments meet at each point, or two at an angle."""
+    tangents = unit(points[segments[:, 1]] - points[segments[:, 0]])
+    ends = segments.T.ravel()
+    degree = np.bincount(ends, minlength=len(points))
+    bend = lengths(sums(ends, np.concatenate([tangents, -tangents]), len(points)))
+    return (degree > 2) | ((degree == 2) & (bend > 2 * np.sin(_KINK / 2)))

@@ -1,7 +1,0 @@
-"""A planar target, a bare cloud or points with segments, as smooth ordered curves."""
-
-from dolfinx_grr.matching.tracing.corners import find_corners
-from dolfinx_grr.matching.tracing.curve import Curve, smooth_curve
-from dolfinx_grr.matching.tracing.outline import Outline, trace
-
-__all__ = ["Curve", "Outline", "find_corners", "smooth_curve", "trace"]

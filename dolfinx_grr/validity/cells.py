@@ -1,0 +1,231 @@
+"""Orientation, quality and distortion of a mesh's cells, wherever its nodes are put."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from dolfinx_grr.arrays import Array, blocks
+from dolfinx_grr.geometry.element import Element
+from dolfinx_grr.geometry.vectors import adjugate, components, determinant, dot, ratio
+from dolfinx_grr.validity import bernstein
+
+if TYPE_CHECKING:
+    from dolfinx.mesh import Mesh
+
+# Jacobians evaluated at a time: their temporaries then stay in the second-level cache.
+_BLOCK = 8192
+# Rounding in a determinant, relative to the product of the lengths of its columns.
+_ROUNDING = 16 * np.finfo(float).eps
+
+
+class Survey(NamedTuple):
+    """What became of each cell. Shapes (cells,); see the methods of `Cells` for the definitions."""
+
+    inverted: Array
+    quality: Array
+    distortion: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Cells of one rank. No method communicates; `x` and `x0` are node coordinates, shape (nodes, d or 3).
+
+    Attributes:
+        nodes: Rows of the geometry's dofmap, shape (cells, nodes of a cell).
+        element: The reference cell.
+    """
+
+    nodes: Array
+    element: Element
+
+    @classmethod
+    def of(cls, mesh: "Mesh") -> "Cells":
+        """The cells that this rank owns."""
+        element = Element.of(mesh)
+        return cls(mesh.geometry.dofmaps[0][: mesh.topology.index_map(element.dim).size_local], element)
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    def select(self, indices: Array | slice) -> "Cells":
+        """Some of the cells, by indices, a mask or a slice."""
+        return Cells(self.nodes[indices], self.element)
+
+    def orientation(self, x: Array) -> Array:
+        """+1 or -1 (int8) where det J is proven to keep that sign throughout the cell, and 0 elsewhere."""
+        signs = np.empty(len(self), dtype=np.int8)
+        for block, offsets in self._offsets(x):
+            signs[block] = _orientation(self.element, offsets)
+        return signs
+
+    def quality(self, x: Array) -> Array:
+        """The shape of the straight cell through the vertices: 1 if regular, 0 if flat, whatever its orientation.
+
+        For triangles it is the radius ratio 2r/R, and for tetrahedra 3r/R. For quadrilaterals and hexahedra it is
+        the least mean ratio d |det J|^(2/d) / |J|² of the corners, and 0 if their orientations differ.
+        """
+        return self.inspect(x)[1] if self.element.affine else self._straight_quality(x)
+
+    def inspect(self, x: Array) -> tuple[Array, Array]:
+        """`orientation` and `quality`, in one pass where that is faster."""
+        if not self.element.affine:
+            return self.orientation(x), self.quality(x)
+        signs, quality = np.empty(len(self), dtype=np.int8), np.empty(len(self))
+        for block, edges in self._offsets(x):
+            signs[block], quality[block], _ = _simplex(edges)
+        return signs, quality
+
+    def distortion(self, x0: Array, x: Array) -> Array:
+        """(|F|² / (d det F^(2/d)))² for the gradient F of the map from the cell at `x0` to the cell at `x`.
+
+        It is 1 for a similarity and inf where det F <= 0. Where F varies, it is the largest value at the nodes.
+        """
+        values = np.empty(len(self))
+        for (block, before), (_, after) in zip(self._offsets(x0), self._offsets(x), strict=True):
+            before, after = _at_nodes(self.element, before), _at_nodes(self.element, after)
+            values[block] = _distortion(before, after, determinant(after))
+        return values
+
+    def survey(self, x0: Array, x: Array, orientation: Array | None = None) -> Survey:
+        """Whether each cell is inverted at `x`, with its quality there and its distortion from `x0`.
+
+        A cell is inverted unless it is proven to have the same orientation as at `x0`; its distortion is then inf.
+        Pass `orientation`, the result of `orientation(x0)`, to spare computing it again.
+        """
+        if orientation is None:
+            orientation = self.orientation(x0)
+        if self.element.affine:
+            signs, quality, distortion = np.empty(len(self), dtype=np.int8), np.empty(len(self)), np.empty(len(self))
+            for (block, before), (_, after) in zip(self._offsets(x0), self._offsets(x), strict=True):
+                signs[block], quality[block], det = _simplex(after)
+                distortion[block] = _distortion(before, after, det)
+        else:
+            (signs, quality), distortion = self.inspect(x), self.distortion(x0, x)
+        inverted = signs * orientation <= 0
+        distortion[inverted] = np.inf
+        return Survey(inverted, quality, distortion)
+
+    def measures(self, x: Array) -> Array:
+        """Areas or volumes, exact for curved cells too."""
+        import basix
+
+        cell = basix.CellType[self.element.cell]
+        points, weights = basix.make_quadrature(cell, _determinant_degree(self.element))
+        table = self.element.gradients(points)
+        values = np.empty(len(self))
+        for block, offsets in self._offsets(x):
+            values[block] = np.abs(weights @ determinant(_jacobians(table, offsets)))
+        return values
+
+    def _straight_quality(self, x: Array) -> Array:
+        element = Element(self.element.cell, 1, self.element.variant)
+        straight = Cells(self.nodes[:, : element.vertices], element)
+        if element.simplex:
+            return straight.quality(x)
+        values = np.empty(len(self))
+        for block, offsets in straight._offsets(x):
+            jacobians = _at_nodes(element, offsets)
+            det = determinant(jacobians)
+            det = np.maximum(det * np.sign(det[0]), 0)
+            squares = np.einsum("ijpc,ijpc->pc", jacobians, jacobians)
+            values[block] = _mean_ratio(det, squares, element.dim)
+        return values
+
+    def _offsets(self, x: Array) -> Iterator[tuple[slice, Array]]:
+        """Blocks of cells, with the vectors from their first node to the others, shape (nodes - 1, d, cells)."""
+        rows = components(x[:, : self.element.dim])
+        for block in blocks(len(self), _BLOCK if self.element.affine else 1 + 2 * _BLOCK // self.nodes.shape[1]):
+            corners = rows.take(self.nodes[block].T.astype(np.intp, order="C"), axis=1)
+            corners[:, 1:] -= corners[:, :1].copy()
+            yield block, corners[:, 1:].swapaxes(0, 1)
+
+
+def _jacobians(table: Array, offsets: Array) -> Array:
+    """J[column, component, point, cell], from `table`, the gradients of the shape functions at the points."""
+    return np.ascontiguousarray(table[:, None, :, 1:]) @ offsets.swapaxes(0, 1)
+
+
+def _at_nodes(element: Element, offsets: Array) -> Array:
+    return offsets[:, :, None] if element.affine else _jacobians(_node_table(element), offsets)
+
+
+@functools.cache
+def _node_table(element: Element) -> Array:
+    return element.gradients(element.points)
+
+
+def _determinant_degree(element: Element) -> int:
+    return element.dim * element.degree - (element.dim if element.simplex else 1)
+
+
+@functools.cache
+def _grid_table(element: Element) -> Array:
+    """Gradients on a grid that determines det J as a polynomial on the cube. A simplex is a collapsed cube."""
+    line = bernstein.lobatto(_determinant_degree(element))
+    points = np.stack(np.meshgrid(*[line] * element.dim, indexing="ij"), axis=-1).reshape(-1, element.dim)
+    if element.simplex:
+        points[:, 1:] *= np.cumprod(1 - points[:, :-1], axis=1)
+    return element.gradients(points)
+
+
+def _orientation(element: Element, offsets: Array) -> Array:
+    if element.affine:
+        return _sign(determinant(offsets), [dot(edge, edge) for edge in offsets])
+    dim, table = element.dim, _grid_table(element)
+    matrix = bernstein.from_values(_determinant_degree(element))
+    jacobians = _jacobians(table, offsets)
+    det = determinant(jacobians)
+    signs = np.where(det[0] < 0, -1, 1)
+    coefficients = (det * signs).reshape(*[len(matrix)] * dim, -1)
+    for axis in range(dim):
+        coefficients = bernstein.along(matrix, coefficients, axis)
+    # Any column may be off by the rounding of the longest, and the change of basis magnifies that.
+    columns = np.sort(np.maximum(jacobians.max(axis=(1, 2)), -jacobians.min(axis=(1, 2))), axis=0)
+    growth = np.abs(table).sum(axis=2).max() * np.abs(matrix).sum(axis=1).max() ** dim
+    coefficients -= _ROUNDING * growth * columns[-1] * columns[1:].prod(axis=0)
+    return signs * bernstein.positive(coefficients)
+
+
+def _sign(det: Array, squares: list[Array]) -> Array:
+    """The sign of a determinant, or 0 if rounding could have decided it, given the squared lengths of its columns."""
+    noise = _ROUNDING * np.sqrt(functools.reduce(np.multiply, squares))
+    return (det > noise).view(np.int8) - (det < -noise).view(np.int8)
+
+
+def _simplex(edges: Array) -> tuple[Array, Array, Array]:
+    """Orientation, radius ratio and determinant of simplices, from the edges (d, d, cells) at a vertex."""
+    squares = [dot(edge, edge) for edge in edges]
+    if len(edges) == 2:
+        det, third = determinant(edges), edges[1] - edges[0]
+        a, b, c = np.sqrt(squares[0]), np.sqrt(squares[1]), np.sqrt(dot(third, third))
+        quality = ratio(4 * det * det, (a + b + c) * a * b * c)
+    else:
+        faces = adjugate(edges)
+        det = dot(edges[0], faces[0])
+        fourth = [u + v + w for u, v, w in zip(*faces, strict=True)]
+        surface = sum(np.sqrt(dot(face, face)) for face in (*faces, fourth))
+        centre = [dot(squares, row) for row in zip(*faces, strict=True)]  # the circumcentre, times 2 det
+        quality = ratio(6 * det * det, surface * np.sqrt(dot(centre, centre)))
+    signs = _sign(det, squares)
+    quality[signs == 0] = 0
+    return signs, np.minimum(quality, 1, out=quality), det
+
+
+def _distortion(before: Array, after: Array, det: Array) -> Array:
+    """The distortion of F = `after` `before`⁻¹, where `det` is the determinant of `after`."""
+    dim, rows = len(before), adjugate(before)
+    det_before = dot(before[0], rows[0])
+    entries = [dot(after[:, i], column) for i in range(dim) for column in zip(*rows, strict=True)]
+    inverse = ratio(np.ones(()), det_before * det_before)
+    with np.errstate(divide="ignore", over="ignore"):
+        return 1 / _mean_ratio(np.maximum(det * det_before * inverse, 0), dot(entries, entries) * inverse, dim) ** 2
+
+
+def _mean_ratio(det: Array, squares: Array, dim: int) -> Array:
+    """d det^(2/d) / |J|², from det >= 0 and |J|². Of several points in a cell (the first axis), the least."""
+    powers = ratio(det, squares) if dim == 2 else ratio(det * det, squares * squares * squares)
+    powers = powers.min(axis=0) if powers.ndim > 1 else powers
+    return np.minimum(dim * (powers if dim == 2 else np.cbrt(powers)), 1)
