@@ -63,7 +63,10 @@ def build_parser(silent: bool = False) -> argparse.ArgumentParser:
 
 
 def _add_mesh(command: argparse.ArgumentParser) -> None:
-    command.add_argument("mesh", metavar="MESH", type=Path, help="the reference: .msh, .xdmf, .su2 or .vtu")
+    command.add_argument(
+        "mesh", metavar="MESH", type=Path, help="the reference: .msh, .xdmf, .su2, .vtu, .inp and others"
+    )
+    command.add_argument("--facet-tags", metavar="FILE", type=Path, help="a second file that tags the facets of MESH")
 
 
 def _add_fit(command: argparse.ArgumentParser) -> None:

@@ -1,7 +1,10 @@
 """Checking the files of a command before any work is done."""
 
+import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+
+from mpi4py import MPI
 
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.io.atomic import check_writable
@@ -16,6 +19,13 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None])
             raise InputError(f"cannot write {path}: it is also {taken[path.resolve()]} of this command")
         check_writable(path)
         taken[path.resolve()] = "another output"
+
+
+def print_notes(notes: Iterable[str], quiet: bool) -> None:
+    """Say, once, what was chosen in reading a mesh or will be left out in writing it."""
+    if MPI.COMM_WORLD.rank == 0 and not quiet:
+        for note in notes:
+            print(f"dolfinx-grr: note: {note}", file=sys.stderr, flush=True)
 
 
 def _with_companions(paths: Iterable[Path | None]) -> Iterator[Path]:

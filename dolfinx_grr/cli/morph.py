@@ -11,14 +11,15 @@ from mpi4py import MPI
 
 from dolfinx_grr import io
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.cli.files import check_outputs
+from dolfinx_grr.cli.files import check_outputs, print_notes
 from dolfinx_grr.errors import InputError, RegistrationError
 from dolfinx_grr.io.atomic import replacing
+from dolfinx_grr.io.landmarks import read_landmarks
 from dolfinx_grr.parallel import on_root
 from dolfinx_grr.registration.map import Map
 from dolfinx_grr.registration.register import register
 from dolfinx_grr.registration.report import Report
-from dolfinx_grr.shape import Shape
+from dolfinx_grr.shape import Shape, as_shape
 
 if TYPE_CHECKING:
     from dolfinx_grr.reduction.model import ShapeModel
@@ -29,9 +30,10 @@ _LOG = logging.getLogger("dolfinx_grr")
 def run(arguments: Namespace) -> int:
     """Everything is checked before the work starts, and the mesh is written last."""
     comm = MPI.COMM_WORLD
-    target, source, landmarks = on_root(comm, lambda: _read_inputs(arguments))
-    loaded = io.read_mesh(arguments.mesh, comm)
-    loaded.check_output(arguments.output)
+    target, listed, landmarks = on_root(comm, lambda: _read_inputs(arguments))
+    loaded = io.read_mesh(arguments.mesh, comm, facet_tags=arguments.facet_tags)
+    print_notes([*loaded.notes, *loaded.check_output(arguments.output)], arguments.quiet)
+    source = None if listed is None else as_shape(listed, loaded.mesh.geometry.dim, "the source").points
     moving, sliding = (None if tags is None else loaded.facets(*tags) for tags in (arguments.moving, arguments.sliding))
     if comm.rank == 0:
         _LOG.info("read %s and %s; the first run also compiles its forms", arguments.mesh, arguments.target)
@@ -74,8 +76,8 @@ def _load_model(path: Path, loaded: io.MeshFile, moving: Array | None, sliding: 
     return model
 
 
-def _read_inputs(arguments: Namespace) -> tuple[Shape, Array | None, Array | None]:
-    inputs = [arguments.target, arguments.source, arguments.landmarks, arguments.model]
+def _read_inputs(arguments: Namespace) -> tuple[Shape, Shape | None, Array | None]:
+    inputs = [arguments.target, arguments.source, arguments.landmarks, arguments.model, arguments.facet_tags]
     if arguments.model and (arguments.source or arguments.landmarks):
         raise InputError("a model finds its own partners: --model goes with neither --source nor --landmarks")
     if arguments.fallback and not arguments.model:
@@ -92,8 +94,8 @@ def _read_inputs(arguments: Namespace) -> tuple[Shape, Array | None, Array | Non
         raise InputError(f"cannot write {arguments.displacement}: a displacement goes in a .vtu or .xdmf file")
     return (
         io.read_shape(arguments.target, as_listed=arguments.source is not None),
-        io.read_shape(arguments.source, as_listed=True).points if arguments.source else None,
-        io.read_table(arguments.landmarks) if arguments.landmarks else None,
+        io.read_shape(arguments.source, as_listed=True) if arguments.source else None,
+        read_landmarks(arguments.landmarks) if arguments.landmarks else None,
     )
 
 

@@ -8,24 +8,29 @@ from pathlib import Path
 from mpi4py import MPI
 
 from dolfinx_grr import io
-from dolfinx_grr.cli.files import check_outputs
+from dolfinx_grr.cli.files import check_outputs, print_notes
 from dolfinx_grr.errors import InputError, RegistrationError
 from dolfinx_grr.parallel import on_root
 from dolfinx_grr.reduction.snapshots import CHECKPOINTS
 from dolfinx_grr.reduction.training import train
+from dolfinx_grr.shape import as_shape
 
 
 def run(arguments: Namespace) -> int:
     """Finished shapes wait in a folder beside the output until the model is written."""
     comm, output = MPI.COMM_WORLD, arguments.output
-    on_root(comm, lambda: check_outputs([output], [arguments.mesh, arguments.source, *arguments.targets]))
+    inputs = [arguments.mesh, arguments.facet_tags, arguments.source, *arguments.targets]
+    on_root(comm, lambda: check_outputs([output], inputs))
     if output.suffix.lower() != ".npz":
         raise InputError(f"cannot write {output}: a model goes in a .npz file")
-    source = on_root(comm, lambda: io.read_shape(arguments.source, as_listed=True).points if arguments.source else None)
+    listed = on_root(comm, lambda: io.read_shape(arguments.source, as_listed=True) if arguments.source else None)
+    loaded = io.read_mesh(arguments.mesh, comm, facet_tags=arguments.facet_tags)
+    print_notes(loaded.notes, arguments.quiet)
+    source = None if listed is None else as_shape(listed, loaded.mesh.geometry.dim, "the source").points
     folder = output.with_name(f"{output.name}.resume")
     try:
         model = train(
-            io.read_mesh(arguments.mesh, comm),
+            loaded,
             arguments.targets,
             moving=arguments.moving,
             sliding=arguments.sliding,

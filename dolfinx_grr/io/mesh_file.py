@@ -1,6 +1,6 @@
 """A distributed DOLFINx mesh that remembers the file it came from."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -30,12 +30,14 @@ class MeshFile:
             here; `facets` knows them all.
         cell_tags: The tags of the cells, or None.
         tag_names: The number of each facet tag that has a name.
+        notes: What the reader did that the user should know.
     """
 
     mesh: dolfinx.mesh.Mesh
     facet_tags: dolfinx.mesh.MeshTags | None
     cell_tags: dolfinx.mesh.MeshTags | None
     tag_names: dict[str, int]
+    notes: tuple[str, ...]
     _groups: dict[int, Array] = field(repr=False)
     _loose: frozenset[int] = field(repr=False)  # Groups that list a facet which no cell has.
     _path: Path = field(repr=False)
@@ -46,11 +48,12 @@ class MeshFile:
         found = [self._groups[self._number(tag)] for tag in tags]
         return np.unique(np.concatenate([np.empty(0, np.int32), *found]))
 
-    def check_output(self, path: PathLike) -> None:
-        """Raise an InputError if `write(path)` would fail: find that out before the work. Collective."""
+    def check_output(self, path: PathLike) -> tuple[str, ...]:
+        """Raise an InputError if `write(path)` would fail, and return notes on what it would leave out. Collective."""
         with collective(self.mesh.comm):
             if self._raw is not None:
                 formats.check_output(Path(path), self._raw, self._path)
+        return ()
 
     def write(self, path: PathLike) -> None:
         """Write the mesh as it lies now, whole or not at all, in the format of the suffix. Collective.
@@ -85,7 +88,7 @@ class MeshFile:
         )
 
 
-def read_mesh(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> MeshFile:
+def read_mesh(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD, *, facet_tags: PathLike | None = None) -> MeshFile:
     """Read a gmsh (.msh), XDMF, SU2 or VTU mesh on rank 0 and distribute it. Collective.
 
     A mesh in the plane z = 0 is 2D.
@@ -93,6 +96,12 @@ def read_mesh(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> MeshFile:
     path = Path(path)
     with collective(comm):
         raw = _read_domain(path) if comm.rank == 0 else None
+        if raw and facet_tags is not None:
+            with reading(Path(facet_tags)):
+                other = formats.read_raw(Path(facet_tags))
+                if not np.array_equal(other.points, raw.points) or not other.of_dim(raw.dim - 1):
+                    raise ValueError(f"it does not hold facets on the nodes of {path}")
+            raw = replace(raw, blocks=[*raw.blocks, *other.of_dim(raw.dim - 1)], names=raw.names | other.names)
         cells = raw.cells() if raw else None
     element, facets, names, has_cell_tags = comm.bcast(
         (cells.element, raw.tagged_facets(), raw.names, cells.tags is not None) if raw and cells else None
@@ -111,6 +120,7 @@ def read_mesh(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> MeshFile:
         _facet_tags(mesh, groups) if groups else None,
         _cell_tags(mesh, cells.tags if cells else None) if has_cell_tags else None,
         {name: tag for (tag_dim, tag), name in names.items() if tag_dim == dim - 1 and tag in groups},
+        (),
         groups,
         loose,
         path,
