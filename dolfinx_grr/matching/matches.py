@@ -82,7 +82,7 @@ class Matcher(ABC):
 
     @abstractmethod
     def first(self) -> Matches:
-        """The pairs before there is any map."""
+        """The pairs to begin with. A target's matcher also takes the motion of an earlier fit, to carry on from it."""
 
     @abstractmethod
     def match(self, motion: Motion) -> Matches:
@@ -102,7 +102,7 @@ class Pairs(Matcher):
     def __init__(self, source: Array, target: Array, weight: float = 1.0) -> None:
         self.source, self.target, self._weight = source, target, weight
 
-    def first(self) -> Matches:
+    def first(self, motion: Motion | None = None) -> Matches:
         return self._fitted
 
     def match(self, motion: Motion) -> Matches:

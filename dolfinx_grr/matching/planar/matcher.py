@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_grr.arrays import Array, Motion, lengths, unit
 from dolfinx_grr.geometry.distance import Locator
-from dolfinx_grr.matching.align import Similarity, align
+from dolfinx_grr.matching.align import Similarity, align, fit_similarity
 from dolfinx_grr.matching.matches import Distances, Matcher, Matches
 from dolfinx_grr.matching.planar.chains import chains, segments_of
 from dolfinx_grr.matching.planar.tracing import Curve, trace
@@ -18,6 +18,8 @@ from dolfinx_grr.shape import Shape, Wall
 _SHARP = np.radians(110)
 # A node slides from its first partner by at most this turn of the curve. Else nodes would leave the tips and valleys.
 _SLIDE = 0.4
+# A boundary this near to the target, in units of its size, lies on it already: no search could improve on that.
+_ON_TARGET = 1e-3
 
 
 class PlanarMatcher(Matcher):
@@ -29,6 +31,7 @@ class PlanarMatcher(Matcher):
         landmarks: Known pairs, two arrays (k, 2); k may be 0.
         free: Whether the whole boundary moves. The matches are then with the target brought back by `placement`.
         tolerance: A blunt edge is tapered if that leaves less than this error.
+        start: The whole motion of an earlier fit, from which the pose and the matches carry on.
 
     Attributes:
         placement: The similarity that takes the matched mesh to where the target lies.
@@ -36,32 +39,47 @@ class PlanarMatcher(Matcher):
     """
 
     def __init__(
-        self, boundary: Wall, target: Shape, landmarks: tuple[Array, Array], free: bool, tolerance: float
+        self,
+        boundary: Wall,
+        target: Shape,
+        landmarks: tuple[Array, Array],
+        free: bool,
+        tolerance: float,
+        start: Motion | None = None,
     ) -> None:
         self._chains = chains(boundary.points, boundary.facets)
         loops = sum(chain.closed for chain in self._chains)
         outline = trace(target, loops, len(self._chains) - loops)
         self.placement = Similarity(1.0, np.eye(2), np.zeros(2))
-        if free:
+        if start is None and _lies_on(boundary.points, outline.curves, landmarks, _ON_TARGET + 3 * outline.noise):
+            start = np.asarray
+        elif free and start is not None:
+            self.placement = fit_similarity(boundary.points, start(boundary.points))
+        elif free:
             here, there = (_even(curves) for curves in (self._chains, outline.curves))
             self.placement = align(here, there, landmarks=landmarks if len(landmarks[0]) else None)
         back = self.placement.inverse()
-        self._curves = _assign(self._chains, [replace(curve, points=back(curve.points)) for curve in outline.curves])
+        moved = self._chains if start is None else [replace(c, points=back(start(c.points))) for c in self._chains]
+        self._curves = _assign(moved, [replace(curve, points=back(curve.points)) for curve in outline.curves])
         self._points = back(target.points[~outline.outliers])
         self.cloud = np.vstack([curve.points for curve in self._curves])
         self.outliers, self.noise = int(outline.outliers.sum()), outline.noise * back.scale
         self.notes = ["a gap in the target was bridged"] if any(c.bridged.any() for c in self._curves) else []
         self._pieces = []
-        for chain, curve in zip(self._chains, self._curves, strict=True):
+        for chain, curve, begun in zip(self._chains, self._curves, moved, strict=True):
             source, track = Track(chain), Track(curve)
             if (np.abs(source.corner_turns) > _SHARP).any():
                 track = tapered(track, 1.8 * tolerance * back.scale)
             if track.curve is not curve:
                 self.notes = [*self.notes, "the mesh's sharp edge ends in the middle of the target's blunt one"]
-            self._pieces.append(_Piece(source, track, _marks(source, track, landmarks[0], back(landmarks[1]))))
+            marks = _marks(source, track, landmarks[0], back(landmarks[1]))
+            self._pieces.append(_Piece(source, track, marks, None if start is None else begun.points))
         self._weight = 1 / sum(len(chain.points) for chain in self._chains)
 
-    def first(self) -> Matches:
+    def first(self, motion: Motion | None = None) -> Matches:
+        if motion is not None:
+            for piece in self._pieces:
+                piece.carry_on(motion(piece.nodes))
         return Matches.join([piece.matches(self._weight, 2 * self.noise) for piece in self._pieces])
 
     def match(self, motion: Motion) -> Matches:
@@ -84,12 +102,30 @@ class PlanarMatcher(Matcher):
 class _Piece:
     """The nodes of one curve of the mesh, each at an arc length on its track."""
 
-    def __init__(self, source: Track, track: Track, marks: tuple[Array, Array]) -> None:
-        self.nodes, self.track = source.curve.points, track
-        self._places, self._anchored = pair_curves(source, track, marks)
-        self._held, self._limits = self._anchored, track.within_turn(self._places, _SLIDE)
+    def __init__(self, source: Track, track: Track, marks: tuple[Array, Array], moved: Array | None) -> None:
+        self.nodes, self.track, self._source = source.curve.points, track, source.curve
+        if moved is None:
+            self._begin(*pair_curves(source, track, marks))
+        else:
+            self.carry_on(moved)
         steps = np.diff(source.arc)
         self._spacing = np.minimum(steps, np.roll(steps, 1)) if source.closed else np.append(steps, steps[-1])
+
+    def carry_on(self, moved: Array) -> None:
+        """Begin anew from the feet of nodes that are near the track."""
+        source, track, no_marks = Track(replace(self._source, points=moved)), self.track, (np.empty(0), np.empty(0))
+        feet = _feet(track, moved)[0]
+        feet = np.unwrap(feet, period=track.length) if track.closed else feet
+        in_order = (np.diff(feet) > 0).all() and feet[-1] - feet[0] < track.length * (2 - track.closed)
+        self._begin(*pair_curves(source, track, no_marks, feet if in_order else None))
+        if not in_order:
+            # Some closest points lie on the far side of a thin part. From the warped pairs, a walk finds the near one.
+            self.slide(moved)
+            self._begin(self._places, self._anchored)
+
+    def _begin(self, places: Array, anchored: Array) -> None:
+        self._places, self._anchored, self._held = places, anchored, anchored
+        self._limits = self.track.within_turn(places, _SLIDE)
 
     def matches(self, weight: float, slack: float) -> Matches:
         normals = self.track.tangent(self._places)[:, ::-1] * (1, -1) * ~self._held[:, None]
@@ -160,12 +196,23 @@ def _marks(source: Track, track: Track, here: Array, there: Array) -> tuple[Arra
     """The arc lengths of those landmarks that lie on both curves."""
     if len(here) == 0:
         return np.empty(0), np.empty(0)
-    places, on = [], np.ones(len(here), bool)
-    for curve, points in ((source, here), (track, there)):
-        near = Locator(*segments_of([curve.curve])).closest(points)
-        places.append(curve.arc[near.facet] + near.weights[:, 1] * np.diff(curve.arc)[near.facet])
-        on &= near.distance < 0.005 * curve.length
-    return places[0][on], places[1][on]
+    (mine, off_source), (theirs, off_track) = _feet(source, here), _feet(track, there)
+    on = (off_source < 0.005 * source.length) & (off_track < 0.005 * track.length)
+    return mine[on], theirs[on]
+
+
+def _feet(track: Track, points: Array) -> tuple[Array, Array]:
+    """The arc lengths of the closest points on a track, and the distances to them."""
+    near = Locator(*segments_of([track.curve])).closest(points)
+    return track.arc[near.facet] + near.weights[:, 1] * np.diff(track.arc)[near.facet], near.distance
+
+
+def _lies_on(nodes: Array, curves: tuple[Curve, ...], landmarks: tuple[Array, Array], margin: float) -> bool:
+    """Whether the nodes lie on the curves and reach their ends, and no landmark asks for a motion."""
+    ends = np.reshape([curve.points[[0, -1]] for curve in curves if not curve.closed], (-1, 2))
+    some = nodes[:: 1 + len(nodes) // 500]
+    gaps = Locator(*segments_of(curves)).closest(some).distance, Locator(nodes).closest(ends).distance
+    return bool(np.concatenate([*gaps, lengths(landmarks[1] - landmarks[0])]).max() < margin)
 
 
 def _sags(curve: Curve) -> Array:

@@ -19,17 +19,22 @@ _TANGENT, _STRETCH, _TURN, _CORNERS = 0.15, 0.04, 0.01, 0.07
 _CORNER_REACH = 0.06
 
 
-def pair_curves(source: Track, target: Track, marks: tuple[Array, Array]) -> tuple[Array, Array]:
+def pair_curves(
+    source: Track, target: Track, marks: tuple[Array, Array], feet: Array | None = None
+) -> tuple[Array, Array]:
     """The arc length on the target of each vertex of the source, increasing, and which vertices sit on a corner.
 
     Args:
         source: A boundary of the mesh, through its nodes.
         target: A curve that runs the same way.
         marks: Arc lengths of known partners on the one and on the other.
+        feet: Increasing arc lengths that are right but for the corners. They replace the search.
     """
-    known = source.progress(marks[0]), target.progress(marks[1])
-    rows, partners = _warp(source, target, known)
-    progress = np.interp(source.progress(source.arc[: len(source.curve.points)]), rows, partners)
+    if feet is None:
+        rows, partners = _warp(source, target, (source.progress(marks[0]), target.progress(marks[1])))
+        progress = np.interp(source.progress(source.arc[: len(source.curve.points)]), rows, partners)
+    else:
+        progress = target.progress(feet)
     nodes, corners = _pair_corners(source, target, progress)
     anchored = np.zeros(len(progress), bool)
     anchored[nodes] = True

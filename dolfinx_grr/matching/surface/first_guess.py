@@ -30,11 +30,17 @@ class Guess(NamedTuple):
     corners: Array
 
 
-def first_guess(nodes: Array, facets: Array, surface: Surface, samples: Array, pose: Similarity) -> Guess:
-    """`pose` carries the nodes roughly onto the surface, on which `samples` lie evenly."""
+def first_guess(
+    nodes: Array, facets: Array, surface: Surface, samples: Array, pose: Similarity, moved: Array | None = None
+) -> Guess:
+    """`pose` carries the nodes roughly onto the surface, on which `samples` lie evenly. `moved` nodes need no drift."""
     back, even = pose.inverse(), thin(nodes, _POINTS)
     goal = back(samples[thin(samples, _POINTS)])
-    places = nodes + coherent_point_drift(nodes[even], goal, beta=_BETA, lam=_LAMBDA, tolerance=1e-2, rank=100)(nodes)
+    if moved is None:
+        drift = coherent_point_drift(nodes[even], goal, beta=_BETA, lam=_LAMBDA, tolerance=1e-2, rank=100)
+        places = nodes + drift(nodes)
+    else:
+        places = back(moved)
     edges, corners = feature_edges(nodes, facets)
     held, sharp = rim(facets), np.unique(edges)
     if len(sharp) and len(surface.creases.points):

@@ -6,7 +6,7 @@ from dolfinx_grr.arrays import Array, Motion, lengths, unit
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.distance import Closest, Locator, facet_measures, facet_normals
 from dolfinx_grr.geometry.patches import connected_pieces, rim, smooth_patches
-from dolfinx_grr.matching.align import Similarity, align
+from dolfinx_grr.matching.align import Similarity, align, fit_similarity
 from dolfinx_grr.matching.matches import Distances, Matcher, Matches
 from dolfinx_grr.matching.surface.base import AGREEMENT, Surface
 from dolfinx_grr.matching.surface.first_guess import first_guess
@@ -26,7 +26,9 @@ class SpatialMatcher(Matcher):
     meet in the target's edge, along which it is free to slide.
     """
 
-    def __init__(self, boundary: Wall, target: Shape, landmarks: tuple[Array, Array], free: bool) -> None:
+    def __init__(
+        self, boundary: Wall, target: Shape, landmarks: tuple[Array, Array], free: bool, start: Motion | None = None
+    ) -> None:
         self._nodes, self._facets = boundary.points, boundary.facets
         self._surface = surface = Surface.of(target)
         self._bare = target.facets is None
@@ -46,19 +48,26 @@ class SpatialMatcher(Matcher):
 
         here, there = self._nodes[thin(self._nodes, _SAMPLES)], self._samples(_SAMPLES)[0]
         pose = Similarity(1.0, np.eye(3), np.zeros(3))
-        if free or len(edge) == 0:
+        moved = None if start is None else start(self._nodes)
+        if moved is not None:
+            pose = fit_similarity(self._nodes, moved)
+        elif free or len(edge) == 0:
             pose = align(here, there, landmarks=landmarks if len(landmarks[0]) else None)
         self.placement = pose if free else Similarity(1.0, np.eye(3), np.zeros(3))
         self._back = self.placement.inverse()
         self.cloud, self._points = self._back(there), self._back(target.points[~surface.outliers])
         self.outliers, self.noise = int(surface.outliers.sum()), surface.noise * self._back.scale
 
-        places, self._first, self._corners = first_guess(self._nodes, self._facets, surface, there, pose)
+        places, self._first, self._corners = first_guess(self._nodes, self._facets, surface, there, pose, moved)
         self._drifted = self._back(places)
         self._count = _FIRST_NODES
         self._signs = self._facing(pieces)
 
-    def first(self) -> Matches:
+    def first(self, motion: Motion | None = None) -> Matches:
+        if motion is not None:
+            moved, samples = self.placement(motion(self._nodes)), self.placement(self.cloud)
+            guess = first_guess(self._nodes, self._facets, self._surface, samples, self.placement, moved)
+            self._drifted, self._first, self._corners = self._back(guess.places), guess.trusted, guess.corners
         rows, ones = self._first, np.ones(len(self._first))
         source = self._nodes[rows]
         return Matches(source, self._drifted[rows], 0 * source, ones / len(rows), self._spacing[rows], 0 * ones)
