@@ -53,7 +53,6 @@ class ShapeModel:
         self.tolerance = contents.limit * self.space.frame.scale
         self._check_mesh("this is not the mesh that the model was trained on")
         self._fitter = Fitter(contents.space, contents.sites, contents.barrier, contents.family, contents.free)
-        self._inside = self._map(contents.family[0], None)._holds(self._reference)
 
     def __repr__(self) -> str:
         return f"<ShapeModel of {self.space.size} modes from {len(self._contents.family)} shapes>"
@@ -174,7 +173,7 @@ class ShapeModel:
             seconds=time.perf_counter() - began,
             notes=(*shape.notes, _UNCHECKED),
             _map=map,
-            _inside=self._inside,
+            _domain=self._reference.domain,
         )
         if not report.residual <= limit:
             raise RegistrationError(_outside(report), report, map)

@@ -21,6 +21,7 @@ from dolfinx_grr.registration.storage import pack_basis, pack_interpolant, unpac
 from dolfinx_grr.spaces.basis import TensorBasis
 from dolfinx_grr.spaces.correction import Correction
 from dolfinx_grr.validity.certificate import jacobian_bound
+from dolfinx_grr.validity.domain import Domain
 from dolfinx_grr.validity.injective import faces_embed
 from dolfinx_grr.validity.reference import Reference
 
@@ -36,10 +37,12 @@ class Certificate:
     Attributes:
         certified: Whether the map is proven to be one-to-one.
         jacobian_bound: A proven lower bound of det ∇Φ on the background box.
+        obstacle: Why the map is not certified, in words; empty if it is.
     """
 
     certified: bool
     jacobian_bound: float
+    obstacle: str = ""
 
 
 class Map:
@@ -121,11 +124,18 @@ class Map:
         The Jacobian must be positive on the whole box. Further, the faces of the box must stay in their planes;
         or else their images must not meet, and then the proof holds in the box alone, so `mesh` must lie in it.
         """
-        return (
-            self._certify(MPI.COMM_SELF, True)
-            if mesh is None
-            else self._certify(mesh.comm, self._holds(self._reference(mesh)))
-        )
+        return self.certify(None) if mesh is None else self.certify(self._reference(mesh).domain, mesh.comm)
+
+    def certify(self, domain: Domain | None, comm: MPI.Comm = MPI.COMM_SELF) -> Certificate:
+        """`certificate` on a `Reference.domain`. Only the ranks of `comm` take part."""
+        basis, coefficients = self.basis, self.coefficients
+        inside = domain is None or basis.box.contains(self.frame.inward(domain.points)).all()
+        bound = float(jacobian_bound(basis, coefficients, comm).lower)
+        if not bound > 0:
+            return Certificate(False, bound, f"its Jacobian may fall to {bound:.3g}")
+        if basis.closed_faces(coefficients).all() or (inside and faces_embed(basis, coefficients)):
+            return Certificate(True, bound)
+        return Certificate(False, bound, "the faces of its box may meet")
 
     def save(self, path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
         """Write the map to one .npz file, whole or not at all. Collective on `comm`."""
@@ -156,16 +166,6 @@ class Map:
         """The displacement in the frame's coordinates, or its derivative `along` an axis."""
         smooth = self.basis.evaluate(self.coefficients, z, along)
         return smooth if self.correction is None else smooth + self.correction(z, along)
-
-    def _holds(self, reference: Reference) -> bool:
-        """Whether the mesh lies in the box."""
-        return bool(self.basis.box.contains(self.frame.inward(reference.boundary.points)).all())
-
-    def _certify(self, comm: MPI.Comm, inside: bool) -> Certificate:
-        basis, coefficients = self.basis, self.coefficients
-        bound = float(jacobian_bound(basis, coefficients, comm).lower)
-        closed = basis.closed_faces(coefficients).all()
-        return Certificate(bool(bound > 0 and (closed or (inside and faces_embed(basis, coefficients)))), bound)
 
     def _reference(self, mesh: "Mesh") -> Reference:
         reference = Reference.of(mesh)

@@ -4,11 +4,10 @@ from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
-from mpi4py import MPI
-
 from dolfinx_grr.errors import RegistrationError
 from dolfinx_grr.matching.matches import Distances
 from dolfinx_grr.registration.map import Certificate, Map
+from dolfinx_grr.validity.domain import Domain
 from dolfinx_grr.validity.reference import Reference
 
 
@@ -46,11 +45,11 @@ class Report:
     seconds: float
     notes: tuple[str, ...]
     _map: Map = field(repr=False)
-    _inside: bool = field(repr=False)
+    _domain: Domain = field(repr=False)
 
     @cached_property
     def _certificate(self) -> Certificate:
-        return self._map._certify(MPI.COMM_SELF, self._inside)
+        return self._map.certify(self._domain)
 
     @property
     def certified(self) -> bool:
@@ -59,7 +58,7 @@ class Report:
 
     @property
     def jacobian_bound(self) -> float:
-        """A proven lower bound of det ∇Φ on the background box, holes included."""
+        """A proven lower bound of det ∇Φ on the mesh's domain."""
         return self._certificate.jacobian_bound
 
     def as_dict(self) -> dict[str, Any]:
@@ -119,9 +118,9 @@ def conclude(
         outliers,
         iterations,
         reference.comm.bcast(seconds),
-        notes,
+        (*notes, *verdict.notes),
         map,
-        map._holds(reference),
+        reference.domain,
     )
     if not verdict.valid:
         raise RegistrationError(f"found no map that keeps the mesh valid: {verdict.fault}", report, map)
@@ -136,7 +135,6 @@ def conclude(
 def require_certificate(result: Result) -> Result:
     """The result, or a RegistrationError if its map is not proven one-to-one."""
     if not result.report.certified:
-        bound = result.report.jacobian_bound
-        cause = "the faces of its box may meet" if bound > 0 else f"its Jacobian may fall to {bound:.3g}"
+        cause = result.report._certificate.obstacle
         raise RegistrationError(f"the mesh is valid, but the map is not certified: {cause}", result.report, result.map)
     return result

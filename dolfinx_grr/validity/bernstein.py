@@ -5,6 +5,7 @@ A batch of c polynomials in d variables on the unit cube is an array of shape (n
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -37,10 +38,15 @@ def lobatto(degree: int) -> Array:
     return (1 - np.cos(np.linspace(0, np.pi, degree + 1))) / 2
 
 
+def chebyshev(degree: int) -> Array:
+    """The degree + 1 Chebyshev points of the first kind, which lie inside (0, 1)."""
+    return (1 - np.cos(np.pi * (np.arange(degree + 1) + 0.5) / (degree + 1))) / 2
+
+
 @functools.cache
-def from_values(degree: int) -> Array:
-    """The matrix that takes values at `lobatto(degree)` to coefficients. Its norm is about 2 ** degree."""
-    return np.linalg.inv(basis(degree, lobatto(degree)))
+def from_values(degree: int, points: Callable[[int], Array] = lobatto) -> Array:
+    """The matrix that takes values at `points(degree)` to coefficients. Its norm is about 2 ** degree."""
+    return np.linalg.inv(basis(degree, points(degree)))
 
 
 @functools.cache

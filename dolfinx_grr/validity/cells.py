@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -19,6 +19,12 @@ if TYPE_CHECKING:
 _BLOCK = 8192
 # Rounding in a determinant, relative to the product of the lengths of its columns.
 _ROUNDING = 16 * np.finfo(float).eps
+
+# The edges at the first vertex of a prism and of a pyramid whose edges all have length 1.
+_REGULAR = {
+    "prism": [[1, 0, 0], [1 / 2, 3**0.5 / 2, 0], [0, 0, 1]],
+    "pyramid": [[1, 0, 0], [0, 1, 0], [1 / 2, 1 / 2, 0.5**0.5]],
+}
 
 
 class Survey(NamedTuple):
@@ -64,7 +70,7 @@ class Cells:
     def quality(self, x: Array) -> Array:
         """The shape of the straight cell through the vertices: 1 if regular, 0 if flat, whatever its orientation.
 
-        For triangles it is the radius ratio 2r/R, and for tetrahedra 3r/R. For quadrilaterals and hexahedra it is
+        For triangles it is the radius ratio 2r/R, and for tetrahedra 3r/R. For the other cells it is
         the least mean ratio d |det J|^(2/d) / |J|² of the corners, and 0 if their orientations differ.
         """
         return self.inspect(x)[1] if self.element.affine else self._straight_quality(x)
@@ -110,24 +116,35 @@ class Cells:
 
     def measures(self, x: Array) -> Array:
         """Areas or volumes, exact for curved cells too."""
+        return np.abs(self._signed_measures(x))
+
+    def straight_volumes(self, x: Array) -> Array:
+        """The integrals of det J, with its sign, over the straight cells through the vertices."""
+        return self._straight()._signed_measures(x)
+
+    def _signed_measures(self, x: Array) -> Array:
         import basix
 
         cell = basix.CellType[self.element.cell]
         points, weights = basix.make_quadrature(cell, _determinant_degree(self.element))
-        table = self.element.gradients(points)
+        table, affine = self.element.gradients(points), self.element.affine
         values = np.empty(len(self))
         for block, offsets in self._offsets(x):
-            values[block] = np.abs(weights @ determinant(_jacobians(table, offsets)))
+            det = determinant(offsets if affine else _jacobians(table, offsets))
+            values[block] = weights.sum() * det if affine else weights @ det
         return values
 
+    def _straight(self) -> "Cells":
+        return Cells(self.nodes[:, : self.element.vertices], replace(self.element, degree=1))
+
     def _straight_quality(self, x: Array) -> Array:
-        element = Element(self.element.cell, 1, self.element.variant)
-        straight = Cells(self.nodes[:, : element.vertices], element)
+        straight = self._straight()
+        element = straight.element
         if element.simplex:
             return straight.quality(x)
         values = np.empty(len(self))
         for block, offsets in straight._offsets(x):
-            jacobians = _at_nodes(element, offsets)
+            jacobians = _jacobians(_corner_table(element), offsets)
             det = determinant(jacobians)
             det = np.maximum(det * np.sign(det[0]), 0)
             squares = np.einsum("ijpc,ijpc->pc", jacobians, jacobians)
@@ -162,30 +179,44 @@ def _determinant_degree(element: Element) -> int:
 
 
 @functools.cache
+def _corner_table(element: Element) -> Array:
+    """Gradients at the corners where d edges meet, in the coordinates of the cell whose edges all have length 1."""
+    regular = np.array(_REGULAR.get(element.cell, np.eye(element.dim)))
+    corners = element.points[:4] if element.cell == "pyramid" else element.points
+    return np.tensordot(np.linalg.inv(regular), element.gradients(corners), axes=1)
+
+
+@functools.cache
 def _grid_table(element: Element) -> Array:
-    """Gradients on a grid that determines det J as a polynomial on the cube. A simplex is a collapsed cube."""
-    line = bernstein.lobatto(_determinant_degree(element))
+    """Gradients on a grid that determines det J as a polynomial on the cube. Other cells are collapsed cubes."""
+    line = bernstein.chebyshev(_determinant_degree(element))
     points = np.stack(np.meshgrid(*[line] * element.dim, indexing="ij"), axis=-1).reshape(-1, element.dim)
     if element.simplex:
         points[:, 1:] *= np.cumprod(1 - points[:, :-1], axis=1)
+    elif element.cell == "prism":
+        points[:, 1] *= 1 - points[:, 0]
+    elif element.cell == "pyramid":
+        points[:, :2] *= 1 - points[:, 2:]
     return element.gradients(points)
 
 
 def _orientation(element: Element, offsets: Array) -> Array:
     if element.affine:
         return _sign(determinant(offsets), [dot(edge, edge) for edge in offsets])
-    dim, table = element.dim, _grid_table(element)
-    matrix = bernstein.from_values(_determinant_degree(element))
+    dim, degree, table = element.dim, _determinant_degree(element), _grid_table(element)
+    matrix = bernstein.from_values(degree, bernstein.chebyshev)
     jacobians = _jacobians(table, offsets)
     det = determinant(jacobians)
     signs = np.where(det[0] < 0, -1, 1)
+    # Any column may be off by the rounding of the longest.
+    columns = np.sort(np.maximum(jacobians.max(axis=(1, 2)), -jacobians.min(axis=(1, 2))), axis=0)
+    error = np.abs(table).sum(axis=2).max() * columns[-1] * columns[1:].prod(axis=0)
     coefficients = (det * signs).reshape(*[len(matrix)] * dim, -1)
     for axis in range(dim):
+        error += np.abs(matrix).sum(axis=1).max() * np.abs(coefficients).reshape(det.shape).max(axis=0)
         coefficients = bernstein.along(matrix, coefficients, axis)
-    # Any column may be off by the rounding of the longest, and the change of basis magnifies that.
-    columns = np.sort(np.maximum(jacobians.max(axis=(1, 2)), -jacobians.min(axis=(1, 2))), axis=0)
-    growth = np.abs(table).sum(axis=2).max() * np.abs(matrix).sum(axis=1).max() ** dim
-    coefficients -= _ROUNDING * growth * columns[-1] * columns[1:].prod(axis=0)
+    # An error at the grid points grows between them by the Lebesgue constant at most, whatever it does to coefficients.
+    coefficients -= _ROUNDING * bernstein.lebesgue(degree) ** dim * error
     return signs * bernstein.positive(coefficients)
 
 

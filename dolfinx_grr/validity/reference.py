@@ -8,19 +8,20 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array, Motion, blocks, extent
+from dolfinx_grr.arrays import Array, Motion, extent
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.boundary import gather_boundary
-from dolfinx_grr.geometry.element import Element
 from dolfinx_grr.geometry.fingerprint import uniform
-from dolfinx_grr.geometry.vectors import components, determinant
 from dolfinx_grr.parallel import reduce_all
 from dolfinx_grr.validity.cells import Cells
 from dolfinx_grr.validity.crossing import crossings, star_shaped
+from dolfinx_grr.validity.true_cells import true_cells
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh
 
+# Qualities this close are equal, so that rounding does not decide which cell of a symmetric mesh is named.
+_TIE = 1e-9
 _KNOWN: "weakref.WeakKeyDictionary[Mesh, Reference]" = weakref.WeakKeyDictionary()
 
 
@@ -35,6 +36,9 @@ class Verdict:
         crossed: Whether the boundary crosses itself where the reference's does not.
         quality: The least cell quality; 0 if a cell is inverted.
         worst: The largest distortion.
+        cell: The input number of the worst cell: the first that is inverted, or else the one of least quality.
+        centre: The mean of that cell's vertices in the unmoved mesh.
+        notes: What a report should say besides.
     """
 
     x: Array
@@ -43,6 +47,9 @@ class Verdict:
     crossed: bool
     quality: float
     worst: float
+    cell: int
+    centre: tuple[float, ...]
+    notes: tuple[str, ...] = ()
 
     @property
     def valid(self) -> bool:
@@ -51,7 +58,13 @@ class Verdict:
     @property
     def fault(self) -> str:
         """Why the mesh is not valid, in words."""
-        return f"{self.inverted} cells would be inverted" if self.inverted else "the boundary would cross itself"
+        if self.inverted:
+            return f"{self.inverted} cells would be inverted, such as {_named(self.cell, self.centre)}"
+        return "the boundary would cross itself"
+
+
+def _named(cell: int, centre: tuple[float, ...]) -> str:
+    return f"cell {cell} at ({', '.join(f'{value:.6g}' for value in centre)})"
 
 
 class Reference:
@@ -59,9 +72,11 @@ class Reference:
 
     Attributes:
         x: This rank's nodes, owned and ghost.
-        cells: The owned cells; `orientation` and `qualities` are theirs, and `outer` lists those at the boundary.
+        cells: The owned cells; `orientation`, `qualities` and `numbers` (in the input) are theirs, and `outer` lists
+            those at the boundary. In a mesh of several cell types these are the simplices of its split.
         boundary: The whole boundary.
-        count, size, quality: The number of cells, the extent and the least quality of the whole mesh.
+        count: The number of `cells` on all ranks.
+        size, quality: The extent of the whole mesh, and the least quality of its true cells.
     """
 
     def __init__(self, mesh: "Mesh") -> None:
@@ -79,16 +94,29 @@ class Reference:
         if self.comm.allreduce(not np.isfinite(self.x).all(), op=MPI.LOR):
             raise InputError("the mesh has a NaN or infinite coordinate")
         self.boundary = gather_boundary(mesh)
+        self.domain = self.boundary
         self.size = extent(self.boundary.points)
         self.orientation, self.qualities = self.cells.inspect(self.x)
-        self.quality = self.comm.allreduce(float(self.qualities.min(initial=1)), op=MPI.MIN)
-        if flat := self.comm.allreduce(int((self.orientation == 0).sum())):
-            raise InputError(f"the reference mesh is already folded: {flat} of its cells are flat or fold inside")
+        self.numbers, self._true = _input_numbers(mesh), true_cells(mesh)
+        self._blocks, self._true_x = self._true.cells if self._true else [self.cells], self._true_nodes(self.x)
+        self._numbers = self._true.numbers if self._true else self.numbers
+        self._signs, qualities = self._inspect(self.x) if self._true else (self.orientation, self.qualities)
+        self.quality = self.comm.allreduce(float(qualities.min(initial=1)), op=MPI.MIN)
+        if flat := self.comm.allreduce(int((self._signs == 0).sum())):
+            where = _named(*self._worst_cell(np.abs(self._signs))[1:])
+            raise InputError(
+                f"the reference mesh is already folded: {flat} of its cells are flat or fold inside, such as {where}"
+            )
         self._rows, self._places = self.boundary.local_nodes(mesh)
         on_boundary = np.zeros(len(self.x), bool)
         on_boundary[self._rows] = True
-        self.outer = np.unique(np.flatnonzero(on_boundary.take(self.cells.nodes)) // self.cells.nodes.shape[1])
-        if self._overlaps(mesh):
+        self.outer, on_boundary = _touching(self.cells, on_boundary), self._true_nodes(on_boundary)
+        self._outer_blocks, start = [], 0
+        for cells in self._blocks:
+            outer = _touching(cells, on_boundary) if self._true else self.outer
+            self._outer_blocks.append((cells.select(outer), self._signs[start + outer]))
+            start += len(cells)
+        if self._is_folded(mesh):
             raise InputError("the reference mesh is already folded: some of its cells are inverted")
         self._contacts: Array | None = None
         self._last: tuple[weakref.ref[Motion], Verdict] | None = None
@@ -100,7 +128,7 @@ class Reference:
             raise InputError(f"the mesh must be a dolfinx.mesh.Mesh, not a {type(mesh).__name__}")
         known = _KNOWN.get(mesh)
         same = known is not None and np.array_equal(known.x, mesh.geometry.x[:, : known.dim])
-        if not mesh.comm.allreduce(same, op=MPI.LAND):
+        if not mesh.comm.allreduce(same, op=MPI.LAND) or _KNOWN[mesh]._true is not true_cells(mesh):
             _KNOWN[mesh] = cls(mesh)
         return _KNOWN[mesh]
 
@@ -110,11 +138,17 @@ class Reference:
             return self._last[1]
         x = motion(self.x) if x is None else x
         survey = self.cells.survey(self.x, x, self.orientation)
-        inverted = self.comm.allreduce(int(survey.inverted.sum()))
-        extremes = np.array([-survey.quality.min(initial=1), survey.distortion.max(initial=1)])
-        quality, worst = np.abs(reduce_all(self.comm, extremes, MPI.MAX)).tolist()
+        flipped, qualities = survey.inverted, survey.quality
+        if self._true:
+            signs, qualities = self._inspect(x)
+            flipped = signs != self._signs
+        inverted = self.comm.allreduce(int(flipped.sum()))
+        if self._true and not inverted:  # The simplices are what `deform` hands over, so they must not fold either.
+            inverted = self.comm.allreduce(int((survey.inverted & (self.orientation != 0)).sum()))
+        quality, cell, centre = self._worst_cell(np.where(flipped, -1, qualities) if inverted else qualities)
+        worst = self.comm.allreduce(float(survey.distortion.max(initial=1)), op=MPI.MAX)
         crossed = inverted == 0 and self.crosses(self._outline(x))
-        verdict = Verdict(x, survey.distortion, inverted, crossed, 0.0 if inverted else quality, worst)
+        verdict = Verdict(x, survey.distortion, inverted, crossed, 0.0 if inverted else quality, worst, cell, centre)
         self._last = weakref.ref(motion), verdict
         return verdict
 
@@ -142,7 +176,33 @@ class Reference:
         facets = self.boundary.facets
         return crossings(points, facets, (self.comm.rank, self.comm.size)) @ np.array([len(facets), 1])
 
-    def _overlaps(self, mesh: "Mesh") -> bool:
+    def _true_nodes(self, values: Array) -> Array:
+        """From values at this rank's nodes to values at those of `_blocks`. Collective."""
+        return values if self._true is None else self._true.fetch(values)
+
+    def _inspect(self, x: Array) -> tuple[Array, Array]:
+        """The orientation and quality of the true cells, when this rank's nodes are at `x`. Collective."""
+        x = self._true_nodes(x)
+        signs, qualities = zip(*(cells.inspect(x) for cells in self._blocks), strict=True)
+        return np.concatenate(signs), np.concatenate(qualities)
+
+    def _worst_cell(self, quality: Array) -> tuple[float, int, tuple[float, ...]]:
+        """The least of a figure of the true cells, with that cell's number and centre. Collective."""
+        mine: tuple[float, int, tuple[float, ...]] = (np.inf, 0, ())
+        if len(quality):
+            tied = np.flatnonzero(quality <= quality.min() + _TIE)
+            index = row = int(tied[self._numbers[tied].argmin()])
+            for cells in self._blocks:
+                if row < len(cells):
+                    centre = self._true_x[cells.nodes[row, : cells.element.vertices]].mean(axis=0)
+                    mine = float(quality.min()), int(self._numbers[index]), tuple(centre.tolist())
+                    break
+                row -= len(cells)
+        found = self.comm.allgather(mine)
+        least = min(found)[0]
+        return least, *min(entry[1:] for entry in found if entry[0] <= least + _TIE)
+
+    def _is_folded(self, mesh: "Mesh") -> bool:
         """Whether some cell lies on the same side of a facet as its neighbour.
 
         Cells come in both orientations, so a sign alone cannot tell. But if all are consistent, the sum of their
@@ -152,24 +212,23 @@ class Reference:
         thrown, gathered = np.column_stack([uniform(keys, axis) for axis in range(self.dim)]), np.zeros_like(self.x)
         held = self._rows
         thrown[held] = gathered[held] = (self.x[held] - self.boundary.points.min(axis=0)) / self.size
+        thrown, gathered = self._true_nodes(thrown), self._true_nodes(gathered)
+        volumes = self._signs * np.concatenate([cells.straight_volumes(thrown) for cells in self._blocks])
         # With the inner nodes gathered in one point, only cells at the boundary have a volume.
-        outer = self.outer
-        volumes = self.orientation * _signed_volumes(self.cells, thrown)
-        change = volumes.sum() - self.orientation[outer] @ _signed_volumes(self.cells.select(outer), gathered)
+        change = volumes.sum() - sum(signs @ cells.straight_volumes(gathered) for cells, signs in self._outer_blocks)
         total, squares = reduce_all(self.comm, np.array([change, volumes @ volumes]))
         return bool(abs(total) > 1e-11 * (1 + np.sqrt(squares)))
 
 
-def _signed_volumes(cells: Cells, x: Array) -> Array:
-    """Of the straight cells through the vertices, up to a common factor."""
-    element = Element(cells.element.cell, 1, cells.element.variant)
-    gauss = 0.5 + (element.points - 0.5) / np.sqrt(3)
-    table, rows = element.gradients(gauss), components(x)
-    volumes = np.empty(len(cells))
-    for block in blocks(len(cells), 4096):
-        corners = rows.take(cells.nodes[block, : element.vertices].T.astype(np.intp, order="C"), axis=1)
-        if element.simplex:
-            volumes[block] = determinant(corners[:, 1:] - corners[:, :1])
-        else:
-            volumes[block] = determinant(table[:, None] @ corners).sum(axis=0)
-    return volumes
+def _touching(cells: Cells, marked: Array) -> Array:
+    """The cells that have a marked node."""
+    return np.unique(np.flatnonzero(marked.take(cells.nodes)) // cells.nodes.shape[1])
+
+
+def _input_numbers(mesh: "Mesh") -> Array:
+    """Of the owned cells. A sub-mesh has no input, so its cells go by their global indices."""
+    owned = mesh.topology.index_map(mesh.topology.dim)
+    try:
+        return np.array(mesh.topology.original_cell_index[: owned.size_local])
+    except (RuntimeError, IndexError):
+        return np.arange(*owned.local_range)
