@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.solvers.cholesky import Cholesky, Factor, solve
-from dolfinx_grr.solvers.tao import Layout, Options, Solution, apply_options, open_tao
+from dolfinx_grr.solvers.tao import Layout, Options, Solution, apply_options, open_tao, run_tao
 from dolfinx_grr.spaces.basis import Matrix
 
 type Function = Callable[[Array], tuple[float, Array]]
@@ -51,13 +51,13 @@ def quasi_newton(
         "tao_gatol": 0,
         "tao_grtol": np.sqrt(rtol),
     }
-    with open_tao(comm, {**defaults, **options}) as (tao, stack):
+    with open_tao(comm, defaults, options) as (tao, stack):
         z, gradient = (layout.create(np.zeros(len(start))) for _ in range(2))
         stack.callback(z.destroy), stack.callback(gradient.destroy)
         tao.setSolution(z)
         tao.setObjectiveGradient(evaluate, gradient)
         apply_options(tao)
-        tao.solve()
+        run_tao(tao)
         return Solution(point(z), tao.getIterationNumber(), tao.getConvergedReason() > 0)
 
 
@@ -113,7 +113,7 @@ def gauss_newton(
             tao.setConvergedReason(PETSc.TAO.Reason.DIVERGED_MAXITS)
 
     defaults = {"tao_type": "nls", "tao_ls_type": "armijo", "tao_max_it": steps, "tao_gatol": 0}
-    with open_tao(comm, {**defaults, "tao_nls_ksp_type": "preonly", **options}) as (tao, stack):
+    with open_tao(comm, {**defaults, "tao_nls_ksp_type": "preonly"}, options) as (tao, stack):
         a, gradient = layout.create(start), layout.create(start)
         matrix = PETSc.Mat().createPython((layout.sizes, layout.sizes), newton, comm=comm)
         stack.callback(a.destroy), stack.callback(gradient.destroy), stack.callback(matrix.destroy)
@@ -125,5 +125,5 @@ def gauss_newton(
             ksp.getPC().setType("python")
             ksp.getPC().setPythonContext(newton)
         tao.setConvergenceTest(test)
-        tao.solve()
+        run_tao(tao)
         return Solution(layout.get(a), tao.getIterationNumber(), tao.getConvergedReason() > 0)

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.solvers.tao import Layout, Solution, apply_options, open_tao
+from dolfinx_grr.solvers.tao import Layout, Solution, apply_options, open_tao, run_tao
 from dolfinx_grr.solvers.tube import Tube
 
 # Iterate until a step promises less than this part of the value: at the target, and on the way to it.
@@ -89,7 +89,7 @@ def descend(tube: Tube, start: Array) -> Solution:
     """Minimize the objective in the tube. Every iterate lies in it. Collective."""
     descent, comm = _Descent(tube, start), tube.task.energy.comm
     layout = descent.layout
-    with open_tao(comm, {**_DEFAULTS, **tube.task.options}) as (tao, stack):
+    with open_tao(comm, _DEFAULTS, tube.task.options) as (tao, stack):
         a, gradient = layout.create(descent.a), layout.create(descent.a)
         matrix = PETSc.Mat().createPython((layout.sizes, layout.sizes), descent, comm=comm)
         stack.callback(a.destroy), stack.callback(gradient.destroy), stack.callback(matrix.destroy)
@@ -100,5 +100,5 @@ def descend(tube: Tube, start: Array) -> Solution:
         tao.getKSP().getPC().setType("python")
         tao.getKSP().getPC().setPythonContext(descent)
         tao.setConvergenceTest(descent.test)
-        tao.solve()
+        run_tao(tao)
         return Solution(descent.a, descent.taken + tao.getIterationNumber(), tao.getConvergedReason() > 0)

@@ -12,8 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_grr.arrays import Array
+from dolfinx_grr.errors import InputError
 from dolfinx_grr.solvers.descent import Function
-from dolfinx_grr.solvers.tao import Layout, Options, Solution, apply_options, open_tao
+from dolfinx_grr.solvers.tao import Layout, Options, Solution, apply_options, open_tao, run_tao
 from dolfinx_grr.spaces.basis import Matrix
 
 _DEFAULTS = {
@@ -29,6 +30,8 @@ _DEFAULTS = {
     "ksp_error_if_not_converged": True,
     "mat_mumps_icntl_14": 400,
 }
+# How MUMPS reports a singular matrix. That is an iteration gone astray, from which the caller can recover.
+_SINGULAR = "INFOG(1)=-10,"
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +104,13 @@ def run_pdipm(comm: MPI.Comm, problem: Problem, near: Solution, options: Options
         unknowns.put(gradient, scaling.T @ slope)
         return value
 
-    with open_tao(comm, {**_DEFAULTS, **options}) as (tao, stack):
+    def update_hessian(tao: Any, x: Any, *_: Any) -> None:
+        # PETSc does not raise for every failed linear solve, and PDIPM would repeat that solve for ever.
+        if (reason := tao.getKSP().getConvergedReason()) < 0:
+            raise InputError(f"PDIPM's linear solve has not converged (KSP reason {reason}): check the petsc_options")
+        hessian.fill(scaled(problem.hessian(point(x))))
+
+    with open_tao(comm, _DEFAULTS, options) as (tao, stack):
         fills = 0, 0, PETSc.NINFINITY, PETSc.INFINITY
         x, gradient, lower, upper = (unknowns.create(np.full(unknowns.size, fill)) for fill in fills)
         values = rows.create(np.zeros(rows.size))
@@ -114,7 +123,7 @@ def run_pdipm(comm: MPI.Comm, problem: Problem, near: Solution, options: Options
         tao.setSolution(x)
         tao.setVariableBounds((lower, upper))  # It crashes without them.
         tao.setObjectiveGradient(evaluate, gradient)
-        tao.setHessian(lambda _, x, *__: hessian.fill(scaled(problem.hessian(point(x)))), hessian.petsc)
+        tao.setHessian(update_hessian, hessian.petsc)
         kind = "Equality" if problem.equal else "Inequality"
         getattr(tao, f"set{kind}Constraints")(constrain, values)
         getattr(tao, f"setJacobian{kind}")(
@@ -123,9 +132,9 @@ def run_pdipm(comm: MPI.Comm, problem: Problem, near: Solution, options: Options
         apply_options(tao)
         tao.setUp()
         try:
-            tao.solve()
+            run_tao(tao)
         except PETSc.Error as error:
-            if error.__cause__ is not None:  # It came from a callback, not from a singular KKT matrix.
+            if _SINGULAR not in str(error):
                 raise
             return Solution(near.a, near.iterations + tao.getIterationNumber(), False)
         return Solution(point(x), near.iterations + tao.getIterationNumber(), tao.getConvergedReason() > 0)

@@ -1,6 +1,7 @@
 """Setting up TAO: its options, and its distributed vectors against our replicated arrays."""
 
 import itertools
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -13,11 +14,16 @@ import numpy as np
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.errors import InputError
-from dolfinx_grr.parallel import share
+from dolfinx_grr.parallel import collective, share
+from dolfinx_grr.solvers.options import as_options
+
+__all__ = ["Layout", "Options", "Solution", "apply_options", "as_options", "open_tao", "run_tao"]
 
 type Options = Mapping[str, Any]
 
 _PREFIXES = (f"grr{count}_" for count in itertools.count())
+# PETSc's error codes that ask for another choice of solver: PETSC_ERR_SUP, _ARG_UNKNOWN_TYPE and _MISSING_FACTOR.
+_UNAVAILABLE = (56, 86, 92)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +33,6 @@ class Solution:
     a: Array
     iterations: int
     converged: bool
-
-
-def as_options(given: Options | None) -> Options:
-    """The user's `petsc_options`, whose names may have PETSc's leading dash."""
-    return {str(name).lstrip("-"): value for name, value in (given or {}).items()}
 
 
 class Layout:
@@ -61,34 +62,55 @@ class Layout:
 
 
 @contextmanager
-def open_tao(comm: MPI.Comm, options: Options) -> Iterator[tuple[Any, ExitStack]]:
-    """A TAO that finds `options` under a prefix of its own, and a stack for what must be destroyed with it.
+def open_tao(comm: MPI.Comm, defaults: Options, options: Options) -> Iterator[tuple[Any, ExitStack]]:
+    """A TAO with the user's `options` over our `defaults`, and a stack for what must be destroyed with it. Collective.
 
-    Collective objects cannot be left to the garbage collector, which runs at another time on each rank.
+    The options are in PETSc's database only meanwhile, under a prefix of their own. Collective objects cannot be left
+    to the garbage collector, which runs at another time on each rank.
     """
     database = PETSc.Options(prefix := next(_PREFIXES))
     with ExitStack() as stack:
-        for name, value in options.items():
+        for name, value in {**defaults, **options}.items():
             database[name] = value
             stack.callback(database.delValue, name)
         tao = PETSc.TAO().create(comm)
         stack.callback(tao.destroy)
         tao.setOptionsPrefix(prefix)
+        yield tao, stack
+        as_options(options).record(comm, [name for name in options if PETSc.Options().used(prefix + name)])
+
+
+def apply_options(tao: Any) -> None:
+    """`setFromOptions`, with PETSc's complaint as an InputError on all ranks. Collective."""
+    with collective(tao.comm.tompi4py()):
         try:
-            yield tao, stack
+            tao.setFromOptions()
+        except PETSc.Error as error:
+            raise InputError(f"PETSc does not accept the petsc_options: {_message(error)}") from None
+
+
+def run_tao(tao: Any) -> None:
+    """`solve`. Collective.
+
+    Raises:
+        InputError: With PETSc's message, if it lacks the solver or the package that was chosen.
+        PETSc.Error: For any other error in PETSc. What a callback raises comes out as it is.
+    """
+    with collective(tao.comm.tompi4py()):
+        try:
+            tao.solve()
         except PETSc.Error as error:
             # petsc4py wraps whatever a callback raises, Ctrl-C included.
             cause: BaseException = error
             while isinstance(cause, PETSc.Error) and cause.__cause__ is not None:
                 cause = cause.__cause__
+            if isinstance(cause, PETSc.Error) and cause.ierr in _UNAVAILABLE:
+                raise InputError(f"PETSc lacks a solver; choose another in petsc_options: {_message(cause)}") from None
             raise cause from None
 
 
-def apply_options(tao: Any) -> None:
-    """`setFromOptions`, with PETSc's complaint as an InputError."""
-    try:
-        tao.setFromOptions()
-    except PETSc.Error as error:
-        raise InputError(
-            f"PETSc does not accept the petsc_options: {str(error).splitlines()[-1].lstrip('[0-9] ')}"
-        ) from None
+def _message(error: Exception) -> str:
+    """What PETSc said, without its call stack and the rank before each line."""
+    lines = [re.sub(r"^\[ *\d+\] ", "", line) for line in str(error).splitlines()]
+    said = [line for line in lines[1:] if not re.search(r"\(\) at .*:\d+$", line)]
+    return ". ".join(said or lines[:1])

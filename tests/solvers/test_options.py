@@ -7,6 +7,9 @@ import pytest
 from landmarks import splines, three_points, unit_mesh
 
 import dolfinx_grr as grr
+from dolfinx_grr.solvers.cholesky import Cholesky
+from dolfinx_grr.solvers.descent import gauss_newton, quasi_newton
+from dolfinx_grr.solvers.options import as_options
 from dolfinx_grr.solvers.statement import UNCONSTRAINED
 
 STATEMENTS = [grr.Tikhonov(1e-3), grr.Morozov(1e-4), grr.Interpolation(), grr.Inverted(1e-3, 0.5)]
@@ -68,3 +71,47 @@ def test_another_type_finds_the_same_map(statement, kind, comm, capfd):
 def test_bad_options_are_refused(statement, options):
     with pytest.raises(grr.InputError, match="tao_type|tao_max_it|petsc_options"):
         solve(statement, **options)
+
+
+def test_a_missing_factorization_package_is_raised_with_its_message():
+    with pytest.raises(grr.InputError, match="Could not locate solver type no_such_package"):
+        solve(grr.Morozov(1e-4, method="pdipm"), pc_factor_mat_solver_type="no_such_package")
+
+
+def test_any_other_error_in_petsc_is_raised_with_its_message():
+    with pytest.raises(PETSc.Error, match="No apply"):
+        solve(grr.Morozov(1e-4, method="pdipm"), pc_type="shell")
+
+
+def test_a_failed_linear_solve_is_not_repeated_for_ever():
+    options = {"ksp_type": "gmres", "pc_type": "none", "ksp_max_it": 1, "ksp_error_if_not_converged": False}
+    with pytest.raises(grr.InputError, match="has not converged"):
+        solve(grr.Morozov(1e-4, method="pdipm"), **options)
+
+
+def test_an_error_on_the_first_rank_alone_is_raised_on_all(tmp_path):
+    with pytest.raises(grr.InputError, match="monitor.txt"):
+        solve(grr.Morozov(1e-4), tao_monitor=f":{tmp_path}/no_such_folder/monitor.txt")
+
+
+def test_options_that_no_solve_has_used_get_a_note(comm):
+    options = as_options({"-tao_monitr": None, "tao_nls_sval": 0, "tao_gatol": 1e-9, "tao_max_it": 9})
+    assert len(options.notes()) == 3 and "no TAO solve" in options.notes()[0]
+
+    def parabola(a):
+        return a @ a + 1, 2 * a
+
+    quasi_newton(comm, parabola, np.ones(3), Cholesky(np.eye(3)), 9, 1e-9, options.without("tao_max_it"))
+    first, second = options.notes()
+    assert "tao_monitr" in first and "tao_nls_sval" in second
+    gauss_newton(comm, parabola, lambda a: 2 * np.eye(3), np.ones(3), 9, 1e-9, options)
+    assert comm.allgather(options.notes()) == [(first,)] * comm.size
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    "given", ["-tao_monitor", [1], {"tao_max_it": 2.5}, {"tao_max_it": -1}, {"tao_max_it 3": None}]
+)
+def test_malformed_options_are_refused(given):
+    with pytest.raises(grr.InputError, match="dictionary|whole number|not the name"):
+        as_options(given)
