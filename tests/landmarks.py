@@ -31,9 +31,19 @@ def splines(dim=2, boundary="slip"):
     return grr.SplineSpace(unit_box(dim), 8 if dim == 2 else 3, 2, boundary)
 
 
+def coefficients(problem, map):
+    """A map's coefficients in the problem's space."""
+    return problem._coefficients(map)
+
+
+def barrier_value(problem, map):
+    """The sum of the problem's barriers at a map."""
+    return problem._task.energy.part(barriers=True)(coefficients(problem, map))[0]
+
+
 def value(problem, map):
     """The problem's objective at a map."""
-    return problem._task.energy(problem._coefficients(map))[0]
+    return problem._task.energy(coefficients(problem, map))[0]
 
 
 def least_jacobian(map):

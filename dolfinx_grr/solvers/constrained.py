@@ -6,11 +6,11 @@ from typing import Literal
 from dolfinx_grr.arrays import Array, positive
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.objectives.objective import Objective
-from dolfinx_grr.solvers.feasible import descend
-from dolfinx_grr.solvers.interior import pdipm_in_tube
+from dolfinx_grr.solvers.box_constraints import BoxConstraints
+from dolfinx_grr.solvers.pdipm_statements import pdipm_within_box
+from dolfinx_grr.solvers.sqp import minimize_by_sqp
 from dolfinx_grr.solvers.statement import Statement, Task, check_tao_type
 from dolfinx_grr.solvers.tao import Options, Solution
-from dolfinx_grr.solvers.tube import Tube
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,8 @@ class Constrained(Statement):
 
 
 class _Pointwise(Constrained):
+    """Minimize f with a bound on each coordinate of each miss."""
+
     @property
     def _delta(self) -> float:
         return 0.0
@@ -40,11 +42,11 @@ class _Pointwise(Constrained):
         return objective
 
     def screen(self, task: Task, wanted: Array) -> None:
-        Tube(task, wanted, self._delta).smoothest  # noqa: B018
+        BoxConstraints(task, wanted, self._delta).smoothest  # noqa: B018
 
     def solve(self, task: Task, wanted: Array, start: Array) -> Solution:
-        tube = Tube(task, wanted, self._delta)
-        return pdipm_in_tube(tube, start) if self._by_pdipm(task) else descend(tube, start)
+        constraints = BoxConstraints(task, wanted, self._delta)
+        return pdipm_within_box(constraints, start) if self._by_pdipm(task) else minimize_by_sqp(constraints, start)
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Morozov(_Pointwise):
 
     Args:
         delta: δ, in the mesh's units.
-        method: "auto" for Newton steps that keep the constraints, or "pdipm" for TAO's interior-point method.
+        method: "auto" for sequential quadratic programming, or "pdipm" for TAO's interior-point method.
     """
 
     delta: float

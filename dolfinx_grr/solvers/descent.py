@@ -13,15 +13,16 @@ from dolfinx_grr.solvers.cholesky import Cholesky, Factor, solve
 from dolfinx_grr.solvers.tao import Layout, Options, Solution, apply_options, open_tao, run_tao
 from dolfinx_grr.spaces.basis import Matrix
 
-type Function = Callable[[Array], tuple[float, Array]]
+type ValueAndGradient = Callable[[Array], tuple[float, Array]]
 
+# Stands in for a first value of zero, by which the values are divided.
 _TINY = 1e-280
 
 
 def quasi_newton(
-    comm: MPI.Comm, function: Function, start: Array, factor: Factor, steps: int, rtol: float, options: Options
+    comm: MPI.Comm, function: ValueAndGradient, start: Array, factor: Factor, steps: int, rtol: float, options: Options
 ) -> Solution:
-    """BQNLS with L Lᵀ as its first Hessian, until a step promises less than `rtol` of the value. Collective.
+    """BQNLS with L Lᵀ as its first Hessian, until the predicted decrease is below `rtol` of the value. Collective.
 
     TAO works on z, with a = start + √f₀ L⁻ᵀ z and the value in units of f₀, so that it meets a problem of unit size
     whose Hessian is near the identity.
@@ -61,11 +62,14 @@ def quasi_newton(
         return Solution(point(z), tao.getIterationNumber(), tao.getConvergedReason() > 0)
 
 
-class _Newton:
-    """The metric at the present point, as the context of a PETSc matrix and of its preconditioner."""
+class _FactoredMetric:
+    """The metric M as the context of a PETSc matrix, and its Cholesky factor as that of the preconditioner.
+
+    `decrease` is gᵀ M⁻¹ g of the last Newton step: what that step was predicted to take off the value.
+    """
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, self.promise = layout, np.inf
+        self.layout, self.decrease = layout, np.inf
 
     def update(self, matrix: Matrix) -> None:
         self.matrix, self.factor = matrix, Cholesky(matrix)
@@ -79,22 +83,22 @@ class _Newton:
     def apply(self, pc: Any, x: Any, y: Any) -> None:
         gradient = self.layout.get(x)
         step = solve(self.factor, gradient)
-        self.promise = float(gradient @ step)
+        self.decrease = float(gradient @ step)
         self.layout.put(y, step)
 
 
 def gauss_newton(
     comm: MPI.Comm,
-    function: Function,
+    function: ValueAndGradient,
     metric: Callable[[Array], Matrix],
     start: Array,
     steps: int,
     rtol: float,
     options: Options,
 ) -> Solution:
-    """TAO's line-search Newton method on `metric`, until a step promises less than `rtol` of the value. Collective."""
+    """TAO's Newton method on `metric`, until the predicted decrease is below `rtol` of the value. Collective."""
     scale, layout = max(abs(function(start)[0]), _TINY), Layout(comm, len(start))
-    newton = _Newton(layout)
+    newton = _FactoredMetric(layout)
 
     def evaluate(tao: Any, a: Any, gradient: Any) -> float:
         value, slope = function(layout.get(a))
@@ -107,7 +111,7 @@ def gauss_newton(
 
     def test(tao: Any) -> None:
         iteration, value, norm, *_ = tao.getSolutionStatus()
-        if norm <= tao.getTolerances()[0] or newton.promise <= rtol * abs(value):
+        if norm <= tao.getTolerances()[0] or newton.decrease <= rtol * abs(value):
             tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
         elif iteration >= tao.getMaximumIterations():
             tao.setConvergedReason(PETSc.TAO.Reason.DIVERGED_MAXITS)

@@ -10,13 +10,15 @@ from dolfinx_grr.errors import InputError
 from dolfinx_grr.objectives.energy import Energy
 from dolfinx_grr.objectives.objective import Objective
 from dolfinx_grr.solvers.constrained import Constrained
-from dolfinx_grr.solvers.interior import pdipm_below_bound
+from dolfinx_grr.solvers.pdipm_statements import pdipm_below_bound
 from dolfinx_grr.solvers.penalty import Misfit, Penalty
+from dolfinx_grr.solvers.reuse import reuse
 from dolfinx_grr.solvers.statement import UNCONSTRAINED, Infeasible, Task
 from dolfinx_grr.solvers.tao import Options, Solution
 
-# An active constraint ends between δ (1 - this) and δ.
-_SLACK = 1e-3
+# An active constraint ends between δ (1 - this) and δ: at the target, and where a rough solution will do.
+_SLACK, _ROUGH_SLACK = 1e-3, 0.5
+# The most trials of the multiplier. Bisection alone would narrow it to a billionth in as many.
 _ROUNDS = 30
 
 
@@ -54,9 +56,8 @@ class Inverted(Constrained):
 
     def screen(self, task: Task, wanted: Array) -> None:
         identity = np.zeros(task.energy.space.size)
-        if "barrier at rest" not in task.kept:
-            task.kept["barrier at rest"] = self._blend(task.energy, 0, 1)(identity)[0]
-        if (least := task.kept["barrier at rest"]) > self.delta:
+        least = reuse(task, (self, "barrier of the identity"), lambda: self._reweighted(task.energy, 0, 1)(identity)[0])
+        if least > self.delta:
             raise Infeasible(
                 f"even the identity has a barrier of {least:.3g}, above delta = {self.delta:.3g}. Raise delta or "
                 "kappa, or lower epsilon",
@@ -65,46 +66,47 @@ class Inverted(Constrained):
 
     def solve(self, task: Task, wanted: Array, start: Array) -> Solution:
         self.screen(task, wanted)
-        misfit, barrier = Misfit(task.table, wanted), self._blend(task.energy, 0, 1)
-        free = Penalty(self._blend(task.energy, 1, 0), self.xi, misfit)
-        if self not in task.kept:
-            task.kept[self] = free.factor(None)
-        factor, options = task.kept[self], {} if self._by_pdipm(task) else task.options
+        misfit, barrier = Misfit(task.table, wanted), self._reweighted(task.energy, 0, 1)
+        free = Penalty(self._reweighted(task.energy, 1, 0), self.xi, misfit)
+        factor = reuse(task, self, lambda: free.factor(None))
+        options = {} if self._by_pdipm(task) else task.options
         solution = free.minimize(free.best_start(start, factor), factor, options)
         if not self._by_pdipm(task):
             if barrier(solution.a)[0] > self.delta:
-                solution = self._search(task, misfit, start, solution, options, 0.5 if task.rough else _SLACK)
+                solution = self._search_multiplier(
+                    task, misfit, start, solution, options, _ROUGH_SLACK if task.rough else _SLACK
+                )
         else:
             # PDIPM has no merit function, so it must start near the solution.
             if barrier(solution.a)[0] > self.delta:
-                solution = self._search(task, misfit, start, solution, options, 0.5)
+                solution = self._search_multiplier(task, misfit, start, solution, options, _ROUGH_SLACK)
             solution = pdipm_below_bound(free, barrier, self.delta * (1 - _SLACK / 2), solution, task.options)
-        return self._held(barrier, solution)
+        return self._within_bound(barrier, solution)
 
-    def _search(
-        self, task: Task, misfit: Misfit, start: Array, loose: Solution, options: Options, slack: float
+    def _search_multiplier(
+        self, task: Task, misfit: Misfit, start: Array, unconstrained: Solution, options: Options, slack: float
     ) -> Solution:
         """Minimize ξ (f + μ b) + misfit, with the μ at which b = δ: by secants on log b against log μ."""
-        barrier, goal = self._blend(task.energy, 0, 1), np.log(self.delta * (1 - slack / 2))
-        level = np.log(max(abs(self._blend(task.energy, 1, 0)(loose.a)[0]), 1e-12) / self.delta) - 4
-        a, taken, slope, before = start, loose.iterations, -1.0, None
+        barrier, goal = self._reweighted(task.energy, 0, 1), np.log(self.delta * (1 - slack / 2))
+        log_mu = np.log(max(abs(self._reweighted(task.energy, 1, 0)(unconstrained.a)[0]), 1e-12) / self.delta) - 4
+        a, taken, slope, before = start, unconstrained.iterations, -1.0, None
         low, high = -np.inf, np.inf
         for _ in range(_ROUNDS):
-            penalty = Penalty(self._blend(task.energy, 1, np.exp(level)), self.xi, misfit)
-            a = min(a, loose.a, key=lambda trial: penalty(trial)[0])
+            penalty = Penalty(self._reweighted(task.energy, 1, np.exp(log_mu)), self.xi, misfit)
+            a = min(a, unconstrained.a, key=lambda trial: penalty(trial)[0])
             solution = penalty.minimize(a, None, options, rtol=1e-4 * slack**2)
             a, taken = solution.a, taken + solution.iterations
             excess = np.log(max(barrier(a)[0], 1e-300)) - goal
             if abs(excess) <= 0.49 * slack or taken >= int(options.get("tao_max_it", 2000)) or high - low < 1e-6:
                 break
-            low, high = (level, high) if excess > 0 else (low, level)
+            low, high = (log_mu, high) if excess > 0 else (low, log_mu)
             if before is not None:
-                slope = min((excess - before[1]) / (level - before[0]), -1e-3)
-            before, level = (level, excess), level + np.clip(-excess / slope, -8, 8)
-            level = level if low < level < high else (low + high) / 2
+                slope = min((excess - before[1]) / (log_mu - before[0]), -1e-3)
+            before, log_mu = (log_mu, excess), log_mu + np.clip(-excess / slope, -8, 8)
+            log_mu = log_mu if low < log_mu < high else (low + high) / 2
         return Solution(a, taken, solution.converged and abs(excess) <= 0.49 * slack)
 
-    def _held(self, barrier: Energy, solution: Solution) -> Solution:
+    def _within_bound(self, barrier: Energy, solution: Solution) -> Solution:
         """A solver that stopped early may have left the bound broken: then go back towards the identity."""
         if barrier(solution.a)[0] <= self.delta:
             return solution
@@ -113,17 +115,17 @@ class Inverted(Constrained):
             part += step * (barrier((part + step) * solution.a)[0] <= self.delta)
         return Solution(part * solution.a, solution.iterations, False)
 
-    def _blend(self, energy: Energy, regularizer: float, barrier: float) -> Energy:
+    def _reweighted(self, energy: Energy, regularizer: float, barrier: float) -> Energy:
         """A sum of f and b with these weights, on the tables of `energy`."""
         first = 0 if self.constraint is None else len(energy.integrals) - len(self.constraint.terms)
         weights = [
             barrier if i >= first and term.term.is_barrier else regularizer
             for i, (_, term) in enumerate(energy.integrals)
         ]
-        blend = copy.copy(energy)
-        blend.h2 = regularizer * energy.h2
-        blend.integrals = tuple(
+        weighted = copy.copy(energy)
+        weighted.h2 = regularizer * energy.h2
+        weighted.integrals = tuple(
             (new * old, term) for new, (old, term) in zip(weights, energy.integrals, strict=True) if new
         )
-        blend.tables = {term.domain: energy.tables[term.domain] for _, term in blend.integrals}
-        return blend
+        weighted.tables = {term.domain: energy.tables[term.domain] for _, term in weighted.integrals}
+        return weighted

@@ -1,4 +1,4 @@
-"""Running PDIPM, TAO's primal-dual interior-point method, clear of its traps."""
+"""Running PDIPM, TAO's primal-dual interior-point method. Each of its limitations is noted beside the remedy."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -13,7 +13,7 @@ from scipy import sparse
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.errors import InputError
-from dolfinx_grr.solvers.descent import Function
+from dolfinx_grr.solvers.descent import ValueAndGradient
 from dolfinx_grr.solvers.tao import Layout, Options, Solution, apply_options, open_tao, run_tao
 from dolfinx_grr.spaces.basis import Matrix
 
@@ -35,13 +35,13 @@ _SINGULAR = "INFOG(1)=-10,"
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class NonlinearProgram:
     """Minimize `function` with `constraints` ≥ 0, or = 0 if `equal`. All are scaled to be of size one.
 
     PDIPM lays out its KKT matrix once, so the Hessian must stay within `pattern`.
     """
 
-    function: Function
+    function: ValueAndGradient
     hessian: Callable[[Array], Matrix]
     pattern: Matrix
     constraints: Callable[[Array], Array]
@@ -49,7 +49,7 @@ class Problem:
     equal: bool = False
 
 
-class _Matrix:
+class _DistributedMatrix:
     """A distributed PETSc matrix of a fixed pattern, filled from one that every rank holds whole."""
 
     def __init__(self, rows: Layout, columns: Layout, pattern: Matrix, stack: ExitStack) -> None:
@@ -77,30 +77,30 @@ def _padded(comm: MPI.Comm, size: int) -> tuple[Layout, Matrix, Matrix]:
     return layout, identity[added], identity[~added]
 
 
-def run_pdipm(comm: MPI.Comm, problem: Problem, near: Solution, options: Options) -> Solution:
+def run_pdipm(comm: MPI.Comm, program: NonlinearProgram, near: Solution, options: Options) -> Solution:
     """PDIPM works on x, with a = near + x / √diag H, so that its tolerances mean the same in every space and unit."""
-    metric, slopes = problem.hessian(near.a), problem.jacobian(near.a)
+    metric, slopes = program.hessian(near.a), program.jacobian(near.a)
     # PDIPM cannot lay out a KKT matrix with a full row, and gets it wrong if a rank has no constraint. So each rank
-    # gets an idle unknown, and an idle constraint on it.
-    (unknowns, idle, spread), (rows, idle_rows, spread_rows) = (_padded(comm, size) for size in slopes.shape[::-1])
-    ties = idle_rows.T @ idle
+    # gets an dummy unknown, and a dummy constraint on it.
+    (unknowns, dummy, spread), (rows, dummy_rows, spread_rows) = (_padded(comm, size) for size in slopes.shape[::-1])
+    ties = dummy_rows.T @ dummy
     scaling = sparse.diags_array(np.abs(metric.diagonal()) ** -0.5) @ spread
 
     def point(x: Any) -> Array:
         return near.a + scaling @ unknowns.get(x)
 
     def scaled(matrix: Matrix) -> Matrix:
-        return scaling.T @ matrix @ scaling + idle.T @ idle
+        return scaling.T @ matrix @ scaling + dummy.T @ dummy
 
     def tied(matrix: Matrix) -> Matrix:
         return spread_rows.T @ matrix @ scaling + ties
 
     def constrain(tao: Any, x: Any, out: Any) -> None:
-        rest = idle @ unknowns.get(x) + (not problem.equal)
-        rows.put(out, spread_rows.T @ problem.constraints(point(x)) + idle_rows.T @ rest)
+        rest = dummy @ unknowns.get(x) + (not program.equal)
+        rows.put(out, spread_rows.T @ program.constraints(point(x)) + dummy_rows.T @ rest)
 
     def evaluate(tao: Any, x: Any, gradient: Any) -> float:
-        value, slope = problem.function(point(x))
+        value, slope = program.function(point(x))
         unknowns.put(gradient, scaling.T @ slope)
         return value
 
@@ -108,7 +108,7 @@ def run_pdipm(comm: MPI.Comm, problem: Problem, near: Solution, options: Options
         # PETSc does not raise for every failed linear solve, and PDIPM would repeat that solve for ever.
         if (reason := tao.getKSP().getConvergedReason()) < 0:
             raise InputError(f"PDIPM's linear solve has not converged (KSP reason {reason}): check the petsc_options")
-        hessian.fill(scaled(problem.hessian(point(x))))
+        hessian.fill(scaled(program.hessian(point(x))))
 
     with open_tao(comm, _DEFAULTS, options) as (tao, stack):
         fills = 0, 0, PETSc.NINFINITY, PETSc.INFINITY
@@ -116,18 +116,20 @@ def run_pdipm(comm: MPI.Comm, problem: Problem, near: Solution, options: Options
         values = rows.create(np.zeros(rows.size))
         for vector in (x, gradient, lower, upper, values):
             stack.callback(vector.destroy)
-        hessian = _Matrix(unknowns, unknowns, scaled(problem.pattern), stack)
-        jacobian = _Matrix(rows, unknowns, tied(slopes if sparse.issparse(slopes) else 1 + abs(slopes)), stack)
+        hessian = _DistributedMatrix(unknowns, unknowns, scaled(program.pattern), stack)
+        jacobian = _DistributedMatrix(
+            rows, unknowns, tied(slopes if sparse.issparse(slopes) else 1 + abs(slopes)), stack
+        )
         hessian.fill(scaled(metric))
         jacobian.fill(tied(slopes))
         tao.setSolution(x)
         tao.setVariableBounds((lower, upper))  # It crashes without them.
         tao.setObjectiveGradient(evaluate, gradient)
         tao.setHessian(update_hessian, hessian.petsc)
-        kind = "Equality" if problem.equal else "Inequality"
+        kind = "Equality" if program.equal else "Inequality"
         getattr(tao, f"set{kind}Constraints")(constrain, values)
         getattr(tao, f"setJacobian{kind}")(
-            lambda _, x, *__: jacobian.fill(tied(problem.jacobian(point(x)))), jacobian.petsc
+            lambda _, x, *__: jacobian.fill(tied(program.jacobian(point(x)))), jacobian.petsc
         )
         apply_options(tao)
         tao.setUp()

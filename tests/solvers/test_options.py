@@ -4,7 +4,7 @@ from petsc4py import PETSc
 
 import numpy as np
 import pytest
-from landmarks import splines, three_points, unit_mesh
+from landmarks import barrier_value, splines, three_points, unit_mesh
 
 import dolfinx_grr as grr
 from dolfinx_grr.solvers.cholesky import Cholesky
@@ -38,7 +38,7 @@ def test_a_solver_that_is_cut_short_says_so_and_keeps_the_constraints(statement)
     assert result.report.iterations < solve(statement)[1].report.iterations
     assert "converged" in result.report.notes[0]
     if isinstance(statement, grr.Inverted):
-        assert problem._task.energy.part(barriers=True)(problem._coefficients(result.map))[0] <= 0.5
+        assert barrier_value(problem, result.map) <= 0.5
     elif not isinstance(statement, grr.Tikhonov):
         assert np.abs(result.map(X) - Y).max() <= 1e-4
 
@@ -115,3 +115,18 @@ def test_options_that_no_solve_has_used_get_a_note(comm):
 def test_malformed_options_are_refused(given):
     with pytest.raises(grr.InputError, match="dictionary|whole number|not the name"):
         as_options(given)
+
+
+@pytest.mark.parametrize(
+    "options", [{"tao_type": "nls"}, {"tao_ls_type": "more-thuente"}, {"tao_ls_type": "unit"}], ids=repr
+)
+def test_sqp_takes_the_options_of_a_line_search_newton_method(options, comm, capfd):
+    result = solve(STATEMENTS[1], tao_view=None, **options)[1]
+    view = capfd.readouterr().out
+    assert ("SQP" in view and f"type: {options.get('tao_ls_type', 'armijo')}" in view) == (comm.rank == 0)
+    assert not result.report.notes and np.abs(result.map(X) - Y).max() <= 1e-4
+    assert result.map.coefficients == pytest.approx(solve(STATEMENTS[1])[1].map.coefficients, abs=1e-3)
+
+
+def test_a_loose_tolerance_ends_sqp_sooner():
+    assert solve(STATEMENTS[1], tao_gatol=0.1)[1].report.iterations < solve(STATEMENTS[1])[1].report.iterations

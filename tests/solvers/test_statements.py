@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from landmarks import least_jacobian, splines, three_points, unit_box, unit_mesh, value
+from landmarks import barrier_value, coefficients, least_jacobian, splines, three_points, unit_box, unit_mesh, value
 from scipy.optimize import lsq_linear
 
 import dolfinx_grr as grr
@@ -46,7 +46,7 @@ def test_tikhonov_and_interpolation_match_their_linear_systems():
         kkt = np.block([[A, E.T], [E, -xi * np.eye(6)]])
         exact = np.linalg.solve(kkt, np.r_[np.zeros(space.size), r])[: space.size]
         problem, result = solved(space, grr.H2(), statement, (x, y))
-        assert problem._coefficients(result.map) == pytest.approx(exact, abs=1e-9)
+        assert coefficients(problem, result.map) == pytest.approx(exact, abs=1e-9)
 
 
 @METHODS
@@ -90,7 +90,7 @@ def test_pdipm_agrees_and_the_constraints_are_met(case, name):
     assert np.abs(fast.map(probes) - slow.map(probes)).max() < 1e-3
     for result in fast, slow:
         if name == "Inverted":
-            assert problem._task.energy.part(barriers=True)(problem._coefficients(result.map))[0] <= 0.5
+            assert barrier_value(problem, result.map) <= 0.5
         else:
             assert miss(result, points) <= (1e-4 if name == "Morozov" else 2e-10)
 
@@ -161,7 +161,7 @@ def test_inverted_gives_up_the_fit_for_a_tighter_bound():
     for epsilon in 0.2, 0.8:
         statement = grr.Inverted(1e-4, 0.1, constraint=grr.ExpJacobian(epsilon))
         problem, result = solved(splines(), grr.H2(), statement, points)
-        assert 0.0998 < problem._task.energy.part(barriers=True)(problem._coefficients(result.map))[0] <= 0.1
+        assert 0.0998 < barrier_value(problem, result.map) <= 0.1
         assert least_jacobian(result.map) > 0.8 * epsilon
         residuals.append(result.report.residual)
     assert residuals[1] > 2 * residuals[0]

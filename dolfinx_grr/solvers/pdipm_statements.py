@@ -1,67 +1,75 @@
-"""The constrained statements, put to PDIPM."""
+"""The constrained statements as nonlinear programs for PDIPM, TAO's primal-dual interior-point method."""
 
 import numpy as np
 from scipy import linalg, sparse
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.objectives.energy import Energy
+from dolfinx_grr.solvers.box_constraints import BoxConstraints
 from dolfinx_grr.solvers.cholesky import Cholesky, solve
-from dolfinx_grr.solvers.pdipm import Problem, run_pdipm
+from dolfinx_grr.solvers.pdipm import NonlinearProgram, run_pdipm
 from dolfinx_grr.solvers.penalty import Misfit, Penalty
 from dolfinx_grr.solvers.tao import Options, Solution
-from dolfinx_grr.solvers.tube import Tube
 from dolfinx_grr.spaces.basis import Matrix
 
 
-def pdipm_in_tube(tube: Tube, start: Array) -> Solution:
+def pdipm_within_box(constraints: BoxConstraints, start: Array) -> Solution:
     """Morozov or interpolation, from a Tikhonov solution: PDIPM has no merit function to lead it there. Collective."""
-    energy, table, metrics = tube.task.energy, tube.task.table, tube.metrics
-    entry = tube.enter(start)[0]
+    energy, table, models = constraints.task.energy, constraints.task.table, constraints.models
+    entry = constraints.feasible_start(start)[0]
     a, multipliers = entry.d, entry.multipliers
-    reach = tube.radius or 1e-4 * np.abs(tube.wanted).max() or tube.delta
-    xi = reach / max(np.abs(multipliers).max(), metrics.spring * reach)
-    near = Penalty(energy, xi, Misfit(table, tube.wanted)).minimize(a, None, {})
-    scale, rows = abs(energy(near.a)[0]) + 1e6 * tube.noise, sparse.csr_array(table.matrix) / reach
-    if tube.radius:
-        rows, offset = sparse.vstack([rows, -rows], format="csr"), 1 - np.r_[tube.wanted, -tube.wanted].ravel() / reach
+    # The unit of the constraints, and a weight ξ that leaves misses of about that size.
+    unit = constraints.radius or 1e-4 * np.abs(constraints.wanted).max() or constraints.delta
+    xi = unit / max(np.abs(multipliers).max(), models.spring * unit)
+    near = Penalty(energy, xi, Misfit(table, constraints.wanted)).minimize(a, None, {})
+    scale, rows = abs(energy(near.a)[0]) + 1e6 * constraints.noise, sparse.csr_array(table.matrix) / unit
+    if constraints.radius:
+        rows, offset = (
+            sparse.vstack([rows, -rows], format="csr"),
+            1 - np.r_[constraints.wanted, -constraints.wanted].ravel() / unit,
+        )
     else:
         independent = _independent(rows)
-        rows, offset = rows[independent], -tube.wanted.ravel()[independent] / reach
-    problem = Problem(
+        rows, offset = rows[independent], -constraints.wanted.ravel()[independent] / unit
+    program = NonlinearProgram(
         lambda a: _scaled(energy(a), scale),
-        lambda a: metrics.matrix(a) / scale,
-        _pattern(energy, metrics.quadratic.metric),
+        lambda a: models.hessian(a) / scale,
+        _pattern(energy, models.quadratic.metric),
         lambda a: rows @ a + offset,
         lambda a: rows,
-        equal=not tube.radius,
+        equal=not constraints.radius,
     )
-    solution = run_pdipm(energy.comm, problem, near, tube.task.options) if len(offset) else near
-    if tube.holds(solution.a):
+    solution = run_pdipm(energy.comm, program, near, constraints.task.options) if len(offset) else near
+    if constraints.hold_at(solution.a):
         return solution
-    # Its iterates are feasible only in the limit.
-    step = tube.step(metrics.quadratic, solution.a, 0 * a, 0 * multipliers, 1e-9 * scale)
+    # PDIPM's iterates are feasible only in the limit, so project the last one onto the constraints.
+    step = constraints.step(models.quadratic, solution.a, 0 * a, 0 * multipliers, 1e-9 * scale)
     return Solution(a if step is None else solution.a + step.d, solution.iterations, solution.converged and bool(step))
 
 
 def pdipm_below_bound(penalty: Penalty, barrier: Energy, bound: float, near: Solution, options: Options) -> Solution:
     """Minimize a penalty with `barrier` ≤ `bound`, from a solution that is `near`. Collective."""
     scale = abs(penalty(near.a)[0]) or 1.0
+    misfit_metric = penalty.misfit.metric(isotropic=False)
+
+    def penalty_metric(a: Array) -> Matrix:
+        return penalty.xi * penalty.energy.metric(a) + misfit_metric
 
     def hessian(a: Array) -> Matrix:
         # petsc4py does not expose the multiplier, so it is estimated from stationarity, in the penalty's metric.
-        metric, normal = penalty._coupled_metric(a), barrier(a)[1]
+        metric, normal = penalty_metric(a), barrier(a)[1]
         along = solve(Cholesky(metric), normal)
         multiplier = max(-float(penalty(a)[1] @ along), 0) / (float(normal @ along) or 1.0)
         return (metric + multiplier * barrier.metric(a)) / scale
 
-    problem = Problem(
+    program = NonlinearProgram(
         lambda a: _scaled(penalty(a), scale),
         hessian,
-        _pattern(barrier, _pattern(penalty.energy, penalty._coupled_metric(near.a))),
+        _pattern(barrier, _pattern(penalty.energy, penalty_metric(near.a))),
         lambda a: np.array([1 - barrier(a)[0] / bound]),
         lambda a: -barrier(a)[1][None] / bound,
     )
-    return run_pdipm(barrier.comm, problem, near, options)
+    return run_pdipm(barrier.comm, program, near, options)
 
 
 def _scaled(pair: tuple[float, Array], scale: float) -> tuple[float, Array]:
@@ -76,7 +84,7 @@ def _independent(rows: Matrix) -> Array:
 
 
 def _pattern(energy: Energy, known: Matrix) -> Matrix:
-    """Positive wherever `known` or a metric of the energy can have an entry, however many cells wake up."""
+    """Positive wherever `known` or a metric of the energy can have an entry, wherever a barrier becomes active."""
     if not (sparse.issparse(known) and sparse.issparse(energy.space.h2)):
         return np.ones(known.shape)
     pattern = abs(known) + abs(energy.space.h2)
