@@ -16,7 +16,7 @@ from dolfinx_grr.geometry.farthest import farthest
 from dolfinx_grr.parallel import collective
 from dolfinx_grr.registration.map import Map
 from dolfinx_grr.shape import Shape, as_shape
-from dolfinx_grr.validity.certificate import lipschitz_bound
+from dolfinx_grr.validity.bounds import lipschitz_bound
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh
@@ -149,11 +149,11 @@ def corner_factor(alpha: float) -> float:
 def _lipschitz(map: Map, points: Array) -> tuple[float, bool]:
     """K, and whether it is proven on a convex set that holds the points."""
     basis, coefficients = map.basis, map.coefficients
-    bound = lipschitz_bound(basis, coefficients)
+    bound, slope = lipschitz_bound(basis, coefficients), 0.0 if map.correction is None else map.correction.largest[1]
     if basis.box.contains(map.frame.inward(points)).all():
-        return bound, True
-    # A map that fixes all faces of its box is the identity beyond them.
-    return max(bound, 1.0), not any(coefficients.take([0, -1], k).any() for k in range(basis.dim))
+        return bound + slope, True
+    # Splines that fix all faces of their box are the identity beyond them.
+    return max(bound, 1.0) + slope, not any(coefficients.take([0, -1], k).any() for k in range(basis.dim))
 
 
 def _distance(one: Shape, other: Shape) -> float:

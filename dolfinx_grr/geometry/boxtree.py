@@ -13,6 +13,8 @@ from dolfinx_grr.arrays import Array, blocks
 _CHILDREN = 4
 # Nodes opened in one step. It keeps temporaries in cache, and memory flat however many boxes a query meets.
 _BATCH = 4096
+# For this few queries, or this few pairs, a table of all pairs is quicker than a tree.
+_FEW, _TABLE = 16, 100_000
 
 
 class BoxTree:
@@ -51,6 +53,20 @@ class BoxTree:
             point, node = point.take(row), node.take(row) * _CHILDREN + child
             stack += [(level + 1, point[part], node[part]) for part in blocks(len(point), _BATCH)]
 
+    def meeting(self, lower: Array, upper: Array) -> Iterator[tuple[Array, Array]]:
+        """Batches of (query, box) indices for the boxes that meet each of the queries, with corners (d, q)."""
+        count, limits = lower.shape[1], np.concatenate([upper, -lower])
+        stack = [(0, query, np.zeros_like(query)) for query in np.array_split(np.arange(count), 1 + count // _BATCH)]
+        while stack:
+            level, query, node = stack.pop()
+            if level == len(self._levels):
+                yield query, self._leaves.take(node)
+                continue
+            meet = (self._levels[level].take(node, axis=2) <= limits.take(query, axis=1)[:, None]).all(axis=0)
+            child, row = np.divmod(np.flatnonzero(meet), max(len(query), 1))
+            query, node = query.take(row), node.take(row) * _CHILDREN + child
+            stack += [(level + 1, query[part], node[part]) for part in blocks(len(query), _BATCH)]
+
     def overlaps(self, rank: int = 0, size: int = 1) -> Iterator[tuple[Array, Array]]:
         """Batches of indices (i, j) of the boxes that meet, each pair once; of those, share `rank` out of `size`."""
         dim, depth = len(self._levels[0]) // 2, len(self._levels)
@@ -73,6 +89,22 @@ class BoxTree:
             if level == depth - 1:
                 first, second = first[first != second], second[first != second]
             stack += [(level + 1, first[part], second[part]) for part in blocks(len(first), _BATCH)]
+
+
+class BoxSearch:
+    """Finds which of m boxes meet others, and builds a tree only once that pays."""
+
+    def __init__(self, lower: Array, upper: Array) -> None:
+        self._lower, self._upper = lower, upper
+        self._tree: BoxTree | None = None
+
+    def meeting(self, lower: Array, upper: Array) -> Array:
+        """Indices (query, box), shape (2, k), of the boxes that meet each of the queries, with corners (d, q)."""
+        if lower.shape[1] <= _FEW or lower.shape[1] * self._lower.shape[1] <= _TABLE:
+            meet = (self._lower[:, None] <= upper[:, :, None]) & (self._upper[:, None] >= lower[:, :, None])
+            return np.array(np.divmod(np.flatnonzero(meet.all(axis=0)), self._lower.shape[1]))
+        self._tree = self._tree or BoxTree(self._lower, self._upper)
+        return np.hstack([np.empty((2, 0), np.intp), *self._tree.meeting(lower, upper)])
 
 
 def _arrange(centres: Array, slots: int) -> Array:

@@ -54,6 +54,11 @@ def largest_stretch(columns: Array) -> Array:
     return np.sqrt(mean + 2 * spread * np.cos(angle))
 
 
+def normalized(vectors: Array) -> Array:
+    """Vectors scaled to length one. Zero stays zero."""
+    return vectors * ratio(np.ones(()), np.sqrt(dot(vectors, vectors)))
+
+
 def ratio(top: Array, bottom: Array) -> Array:
     """`top / bottom` where `bottom` is positive, and 0 elsewhere."""
     return top / np.where(bottom > 0, bottom, np.inf)

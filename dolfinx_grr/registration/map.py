@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from mpi4py import MPI
@@ -15,34 +14,19 @@ from dolfinx_grr.errors import InputError, RegistrationError
 from dolfinx_grr.geometry.frame import Frame
 from dolfinx_grr.io.archive import read_archive, write_archive
 from dolfinx_grr.io.atomic import PathLike
-from dolfinx_grr.parallel import collective, on_root
+from dolfinx_grr.parallel import collective, on_root, one_blas_thread
 from dolfinx_grr.registration.inverse import invert
 from dolfinx_grr.registration.storage import pack_basis, pack_interpolant, unpack_basis, unpack_interpolant
 from dolfinx_grr.spaces.basis import TensorBasis
 from dolfinx_grr.spaces.correction import Correction
-from dolfinx_grr.validity.certificate import jacobian_bound
+from dolfinx_grr.validity.certificate import Certificate, certify
 from dolfinx_grr.validity.domain import Domain
-from dolfinx_grr.validity.injective import faces_embed
 from dolfinx_grr.validity.reference import Reference
+from dolfinx_grr.validity.region import BoxRegion, MeshRegion
 
 if TYPE_CHECKING:
     from dolfinx.fem import Function, FunctionSpace
     from dolfinx.mesh import Mesh
-
-
-@dataclass(frozen=True)
-class Certificate:
-    """What is proven about a map.
-
-    Attributes:
-        certified: Whether the map is proven to be one-to-one.
-        jacobian_bound: A proven lower bound of det ∇Φ on the background box.
-        obstacle: Why the map is not certified, in words; empty if it is.
-    """
-
-    certified: bool
-    jacobian_bound: float
-    obstacle: str = ""
 
 
 class Map:
@@ -89,7 +73,7 @@ class Map:
         """Move the nodes of a mesh in place, owned and ghost. Collective.
 
         Raises:
-            RegistrationError: If a cell would be inverted or the boundary would cross itself. The mesh is unchanged.
+            RegistrationError: If a cell would be inverted or a point would lie in two cells. The mesh is unchanged.
         """
         verdict = self._reference(mesh).judge(self)
         if not verdict.valid:
@@ -119,23 +103,18 @@ class Map:
         return u
 
     def certificate(self, mesh: "Mesh | None" = None) -> Certificate:
-        """Try to prove that the map is one-to-one. Collective if a mesh is given.
+        """Try to prove that the map is one-to-one on the domain of an unmoved mesh. Collective if one is given.
 
-        The Jacobian must be positive on the whole box. Further, the faces of the box must stay in their planes;
-        or else their images must not meet, and then the proof holds in the box alone, so `mesh` must lie in it.
+        What the map does in the mesh's holes, or beyond it, does not matter. Without a mesh, the proof is about the
+        whole background box.
         """
         return self.certify(None) if mesh is None else self.certify(self._reference(mesh).domain, mesh.comm)
 
     def certify(self, domain: Domain | None, comm: MPI.Comm = MPI.COMM_SELF) -> Certificate:
         """`certificate` on a `Reference.domain`. Only the ranks of `comm` take part."""
-        basis, coefficients = self.basis, self.coefficients
-        inside = domain is None or basis.box.contains(self.frame.inward(domain.points)).all()
-        bound = float(jacobian_bound(basis, coefficients, comm).lower)
-        if not bound > 0:
-            return Certificate(False, bound, f"its Jacobian may fall to {bound:.3g}")
-        if basis.closed_faces(coefficients).all() or (inside and faces_embed(basis, coefficients)):
-            return Certificate(True, bound)
-        return Certificate(False, bound, "the faces of its box may meet")
+        region = BoxRegion(self.basis.box) if domain is None else MeshRegion(domain, self.frame)
+        with one_blas_thread():
+            return certify(self.basis, self.coefficients, self.correction, region, comm)
 
     def save(self, path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
         """Write the map to one .npz file, whole or not at all. Collective on `comm`."""

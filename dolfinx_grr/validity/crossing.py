@@ -10,10 +10,11 @@ import numpy as np
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.geometry.boxtree import BoxTree
-from dolfinx_grr.geometry.vectors import Vectors, components, cross, determinant, dot, ratio
+from dolfinx_grr.geometry.vectors import Vectors, components, cross, determinant, dot, normalized
 
 # Facets closer than this fraction of the largest coordinate touch: the coordinates themselves are no more precise.
-_ROUNDING = 16 * np.finfo(float).eps
+ROUNDING = 16 * np.finfo(float).eps
+# Up to this many boxes, a table of all pairs is quicker than a tree.
 _FEW = 500
 
 
@@ -38,34 +39,20 @@ def crossings(points: Array, facets: Array, part: tuple[int, int] = (0, 1)) -> A
     # A power of two scales without rounding, and keeps products of several lengths in range.
     x = np.ldexp(x, -np.frexp(np.abs(x.take(indices, axis=1)).max())[1])
     corners = x.take(indices, axis=1)
-    for i, j in _neighbours(corners.min(axis=1), corners.max(axis=1) + _ROUNDING, *part):
+    for i, j in neighbours(corners.min(axis=1), corners.max(axis=1) + ROUNDING, *part):
         meet = _meet(x, indices.take(i, axis=1), indices.take(j, axis=1))
         found.append(np.column_stack([i[meet], j[meet]]))
     pairs = np.sort(np.concatenate(found), axis=1)
     return pairs[np.lexsort(pairs.T[::-1])]
 
 
-def _neighbours(low: Array, high: Array, rank: int, size: int) -> Iterable[tuple[Array, Array]]:
-    """Batches of the pairs of boxes that meet. For a few boxes, a table of all pairs is quicker than a tree."""
+def neighbours(low: Array, high: Array, rank: int, size: int) -> Iterable[tuple[Array, Array]]:
+    """Batches of the pairs of boxes that meet."""
     if low.shape[1] > _FEW:
         return BoxTree(low, high).overlaps(rank, size)
     below = (low[:, :, None] <= high[:, None]).all(axis=0)
     first, second = np.divmod(np.flatnonzero(below & below.T), low.shape[1])
     return [(first[first < second][rank::size], second[first < second][rank::size])]
-
-
-def star_shaped(points: Array, facets: Array) -> bool:
-    """Whether each ray from the mean of the points meets closed, oriented triangles just once: then none cross.
-
-    All triangles must face away from that point, and their solid angles must add up to one sphere.
-    """
-    rays = components(points - points.mean(axis=0))
-    rays /= np.maximum(np.sqrt(dot(rays, rays)), np.finfo(float).tiny)
-    a, b, c = rays.take(np.ascontiguousarray(facets.T), axis=1).swapaxes(0, 1)
-    volumes = determinant([a, b, c])
-    return bool(
-        volumes.min() > _ROUNDING and np.arctan2(volumes, 1 + dot(a, b) + dot(b, c) + dot(c, a)).sum() < 3 * np.pi
-    )
 
 
 def _meet(x: Array, first: Array, second: Array) -> Array:
@@ -101,56 +88,60 @@ def _shared_first(facets: Array, shared: Array, rows: Array, count: int) -> Arra
 # Below, `a` and `b` are corners of shape (k, d, pairs), with a[0] at the origin.
 
 
-def _separated(a: Array, b: Array, axes: Iterable[Vectors]) -> Array:
+def separated(a: Array, b: Array, axes: Iterable[Vectors], margin: float = ROUNDING) -> Array:
+    """Whether the projections of the points `a` and `b` on one of the axes are more than `margin` apart."""
     apart = np.zeros(a.shape[-1], dtype=bool)
     for axis in axes:
         p, q = dot(a.swapaxes(0, 1), axis), dot(b.swapaxes(0, 1), axis)
         gap = np.maximum(p.min(axis=0) - q.max(axis=0), q.min(axis=0) - p.max(axis=0))
-        apart |= gap > _ROUNDING * np.sqrt(dot(axis, axis))
+        apart |= gap > margin * np.sqrt(dot(axis, axis))
         if apart.all():
             break
     return apart
 
 
 def _segments(a: Array, b: Array) -> Array:
-    u, v = a[1], b[1] - b[0]
-    return ~_separated(a, b, [u, v, (u[1], -u[0]), (v[1], -v[0])])
+    return ~separated(a, b, separating_axes(a, b))
 
 
 def _segments_at_point(a: Array, b: Array) -> Array:
     u, v = a[1], b[1]
-    return (dot(u, v) > 0) & (determinant([u, v]) ** 2 <= _ROUNDING**2 * np.maximum(dot(u, u), dot(v, v)))
+    return (dot(u, v) > 0) & (determinant([u, v]) ** 2 <= ROUNDING**2 * np.maximum(dot(u, u), dot(v, v)))
 
 
 def _triangles(a: Array, b: Array) -> Array:
-    meet = ~_separated(a, b, [b.sum(axis=0) - a.sum(axis=0)])
+    meet = ~separated(a, b, [b.sum(axis=0) - a.sum(axis=0)])
     a, b = a[..., meet], b[..., meet]
-    meet[meet] = ~_separated(a, b, _axes(a, b))
+    meet[meet] = ~separated(a, b, separating_axes(a, b))
     return meet
 
 
 def _triangles_at_point(a: Array, b: Array) -> Array:
     # Nearly all neighbours lie on either side of the plane halfway between their bisectors.
-    axis = _unit(_unit(a[1]) + _unit(a[2])) - _unit(_unit(b[1]) + _unit(b[2]))
+    axis = normalized(normalized(a[1]) + normalized(a[2])) - normalized(normalized(b[1]) + normalized(b[2]))
     clearance = np.minimum(np.minimum(dot(a[1], axis), dot(a[2], axis)), -np.maximum(dot(b[1], axis), dot(b[2], axis)))
-    meet = clearance <= 2 * _ROUNDING
+    meet = clearance <= 2 * ROUNDING
     a, b = a[..., meet], b[..., meet]
     # If they have more in common than the point, the far edge of one meets the other.
     triangles, edges = np.concatenate([a, b], axis=-1), np.concatenate([b[1:], a[1:]], axis=-1)
-    meet[meet] = ~_separated(triangles, edges, _axes(triangles, edges)).reshape(2, -1).all(axis=0)
+    meet[meet] = ~separated(triangles, edges, separating_axes(triangles, edges)).reshape(2, -1).all(axis=0)
     return meet
 
 
 def _triangles_at_edge(a: Array, b: Array) -> Array:
     m, n = cross(a[1], a[2]), cross(a[1], b[2])
-    return (dot(m, n) > 0) & (dot(m, b[2]) ** 2 <= _ROUNDING**2 * np.maximum(dot(m, m), dot(n, n)))
+    return (dot(m, n) > 0) & (dot(m, b[2]) ** 2 <= ROUNDING**2 * np.maximum(dot(m, m), dot(n, n)))
 
 
 _TRIANGLE_TESTS = _triangles, _triangles_at_point, _triangles_at_edge
 
 
-def _axes(a: Array, b: Array) -> Iterator[Vectors]:
-    """Axes of which one separates the triangle `a` from the triangle or segment `b`, if any does."""
+def separating_axes(a: Array, b: Array) -> Iterator[Vectors]:
+    """Axes of which one separates two segments, or the triangle `a` from the triangle or segment `b`, if any does."""
+    if len(a) == 2:
+        u, v = a[1] - a[0], b[1] - b[0]
+        yield from (u, v, (u[1], -u[0]), (v[1], -v[0]))
+        return
     sides = [a[1] - a[0], a[2] - a[1], a[0] - a[2]]
     others = [b[1] - b[0], b[2] - b[1], b[0] - b[2]] if len(b) == 3 else [b[1] - b[0]]
     normal = cross(sides[0], sides[1])
@@ -159,7 +150,3 @@ def _axes(a: Array, b: Array) -> Iterator[Vectors]:
     if len(b) == 3:
         yield cross(others[0], others[1])
     yield from (cross(side, other) for side in sides for other in others)
-
-
-def _unit(vectors: Array) -> Array:
-    return vectors * ratio(np.ones(()), np.sqrt(dot(vectors, vectors)))

@@ -1,121 +1,207 @@
-"""A proof that the faces of the box do not meet each other or themselves once they are mapped.
+"""A proof that no point of a region's boundary has the same image as another point of the region.
 
-Φ(a) - Φ(b) is a mean of ∇Φ between the two points, times a - b. So two patches have no image point in common if
-the boxes around their images are apart, or if no matrix within the range of ∇Φ around both is singular.
+The boundary is covered by patches, and pairs of them are halved until each pair passes one of two tests. Patches that
+touch pass if no matrix within the range of ∇Φ on both is singular, for Φ(a) - Φ(b) is such a matrix times a - b.
+Other patches pass if their images are apart.
 """
+
+from dataclasses import dataclass, fields
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array
-from dolfinx_grr.geometry.boxtree import BoxTree
-from dolfinx_grr.geometry.vectors import adjugate, determinant
-from dolfinx_grr.spaces.axes import SplineAxis
+from dolfinx_grr.arrays import Array, blocks
+from dolfinx_grr.geometry.boxtree import BoxSearch
+from dolfinx_grr.geometry.vectors import adjugate, determinant, dot, largest_stretch
 from dolfinx_grr.spaces.basis import TensorBasis
-from dolfinx_grr.validity.patches import Patches, extremes, pieces
+from dolfinx_grr.spaces.correction import Correction
+from dolfinx_grr.validity.crossing import neighbours
+from dolfinx_grr.validity.patches import Patches, extremes
+from dolfinx_grr.validity.region import BOUNDARY, INSIDE, OUTSIDE, Region
 
-# The finest grid that is tried has at most this many patches, and this many Bernstein coefficients.
-_PATCHES, _COEFFICIENTS = 120_000, 15 * 10**7
+# The proof is given up after about this many pairs, by dimension, or Bernstein coefficients: seconds of work at most.
+_PAIRS, _COEFFICIENTS = {2: 10**6, 3: 10**7}, 15 * 10**7
+# It is also given up after this many halvings, which leave patches of a millionth of a piece.
+_DEPTH = 20
+# The patch around a probe is halved this often to begin with, so that it is small against the others.
+_PROBE_LEVEL = 8
 # Far more than the rounding in values, inverses and minors, relative to their terms.
 _MARGIN = 1e-10
+# Pairs tested at a time, so that temporaries stay in cache.
+_BLOCK = 4096
 
 
-def faces_embed(basis: TensorBasis, coefficients: Array) -> bool:
-    """Whether the map is proven one-to-one on the faces of its box.
+@dataclass(frozen=True, eq=False)
+class _Images:
+    """What is known of Φ on n patches, which run along the last axis."""
 
-    If also det ∇Φ > 0 throughout, it is one-to-one on the whole box, by its topological degree.
+    lower: Array  # corners of the patch, (d, n)
+    upper: Array
+    centre: Array  # Φ at its centre, (d, n)
+    low: Array  # the range of ∇Φ without the correction, (column, row, n)
+    high: Array
+    slope: Array  # a bound on the norm of the correction's gradient, (n,)
+    drift: Array  # and on how far the correction strays from its value at the centre, rounding included
+    reach: Array  # Φ stays this close to `centre` along each axis, (d, n)
+
+    @classmethod
+    def of(cls, patches: Patches, coefficients: Array, correction: Correction | None) -> "_Images":
+        lower, upper = patches.corners()
+        centres, radii = (lower + upper).T / 2, (upper - lower) / 2
+        low, high = _ranges(patches, coefficients)
+        images, slope = centres + patches.basis.evaluate(coefficients, centres), np.zeros(len(patches))
+        drift = _MARGIN * (np.abs(centres).max(axis=1) + np.abs(coefficients).max())
+        if correction is not None:
+            size, slope = correction.bounds(lower.T, upper.T)
+            images += correction(centres)
+            drift += np.minimum(2 * size, slope * np.sqrt(dot(radii, radii)))
+        reach = np.einsum("jin,jn->in", np.maximum(high, -low), radii) + drift
+        return cls(lower, upper, images.T, low, high, slope, drift, reach)
+
+    def select(self, indices: Array) -> "_Images":
+        return _Images(*(getattr(self, entry.name).take(indices, axis=-1) for entry in fields(self)))
+
+    def join(self, other: "_Images") -> "_Images":
+        return _Images(*(np.concatenate([getattr(self, e.name), getattr(other, e.name)], -1) for e in fields(self)))
+
+
+def boundary_embeds(
+    basis: TensorBasis, coefficients: Array, region: Region, correction: Correction | None = None
+) -> bool:
+    """Whether Φ is proven one-to-one on the boundary, and to take nothing else to where it takes the region's probes.
+
+    If also det ∇Φ > 0 throughout the region, Φ is one-to-one on all of it.
     """
     if not np.isfinite(coefficients).all():
         return False
-    if basis.dim == 2 and basis.is_sparse and _outline_simple(basis, coefficients):
-        return True
-    patches = Patches.covering(basis)
-    while not _proven(patches, coefficients):
-        if len(patches) * 2**basis.dim > min(_PATCHES, _COEFFICIENTS / patches.coefficient_count):
-            return False
-        patches = patches.split()
-    return True
-
-
-def _outline_simple(basis: TensorBasis, coefficients: Array) -> bool:
-    """In the plane, the faces are spline curves, whose control polygon gives a far sharper proof.
-
-    A span lies in the box around its control points, and heads within the directions of the edges between them. So
-    two spans do not meet if their boxes are apart, or if the polygon turns by less than π from the one to the other.
-    """
-    image, sides = coefficients + basis.affine(np.eye(2), np.zeros(2)), []
-    for k, end, way in ((0, 0, 1), (1, -1, 1), (0, -1, -1), (1, 0, -1)):
-        axis = basis.axes[k]
-        assert isinstance(axis, SplineAxis)
-        cells = len(axis.breaks) - 1
-        fine = SplineAxis(np.interp(np.arange(4 * cells + 1) / 4, np.arange(cells + 1), axis.breaks), axis.degree)
-        sides.append((fine.transfer(axis) @ image.take(end, 1 - k))[::way][:-1])
-    polygon, degree = np.vstack(sides), max(axis.degree for axis in basis.axes)
-    count, edges = len(polygon), (np.roll(polygon, -1, axis=0) - polygon) @ (1, 1j)
-    if np.abs(edges).min() <= 1e3 * (margin := _MARGIN * np.abs(polygon).max()):
-        return False
-    spans = polygon[(np.arange(count)[:, None] + np.arange(degree + 1)) % count].T
-    boxes = BoxTree(spans.min(axis=1) - margin, spans.max(axis=1) + margin)
-    first, second = np.sort(np.hstack(list(boxes.overlaps())), axis=0)
-    turned = np.concatenate([[0], np.cumsum(np.tile(np.abs(np.angle(np.roll(edges, -1) / edges)), 3))])
-    one_way, other_way = (
-        turned[second + degree - 1] - turned[first],
-        turned[first + count + degree - 1] - turned[second],
-    )
-    return bool((np.minimum(one_way, other_way) < 0.99 * np.pi).all())
-
-
-def _proven(patches: Patches, coefficients: Array) -> bool:
-    """Try with these patches, which are of one level and fill the box."""
-    basis, index, counts = patches.basis, patches.index, patches.index.max(axis=1) + 1
-    # With the upper ends negated, the union of ranges is a minimum. Axes: (end, column, row, *grid).
-    ranges = np.empty((2, basis.dim, basis.dim, *counts))
-    ranges[:, :, :, *index] = np.concatenate([_ranges(*f) for f in patches.gradients(coefficients, slice(None))], -1)
-    if _regular(ranges.reshape(*ranges.shape[:3], -1).min(axis=3, keepdims=True)):
+    patches = Patches.covering(basis, coefficients, region.lower, region.upper)
+    # A mild map passes the first test on the whole box at once.
+    low, high = _ranges(patches, coefficients)
+    slope = np.array([0.0 if correction is None else correction.largest[1]])
+    if _regular(low.min(axis=2, keepdims=True), high.max(axis=2, keepdims=True), slope)[0]:
         return True
 
-    index = index[:, ((index == 0) | (index == counts[:, None] - 1)).any(axis=0)]
-    lines = [np.linspace(ends[:-1], ends[1:], 2 ** patches.level[0] + 1).T for ends in map(pieces, basis.axes)]
-    lower = np.array([line[:, :-1].ravel()[i] for line, i in zip(lines, index, strict=True)])
-    upper = np.array([line[:, 1:].ravel()[i] for line, i in zip(lines, index, strict=True)])
-    centres = (lower + upper) / 2
-    images = centres + basis.evaluate(coefficients, centres.T).T
-    reach = np.einsum("jin,jn->in", np.abs(ranges[:, :, :, *index]).max(axis=0), upper - lower) / 2
-    reach += _MARGIN * (np.abs(centres).max() + np.abs(coefficients).max())
-    if not _regular(ranges[:, :, :, *index]):
-        return False
+    # A boundary of one piece needs no probe: it cannot lie wholly within the image of the interior.
+    probes, places = region.probes(), region.locate(*patches.corners())
+    wanted = places != OUTSIDE if len(probes) > 1 else places == BOUNDARY
+    tiny = patches.around(probes if len(probes) > 1 else probes[:0], _PROBE_LEVEL)
+    patches, places = patches.select(wanted).join(tiny), np.r_[places[wanted], np.full(len(tiny), BOUNDARY)]
+    probing = np.arange(len(patches)) >= len(patches) - len(tiny)
+    images = _Images.of(patches, coefficients, correction)
+    pairs = _first_pairs(images, np.flatnonzero((places == BOUNDARY) & ~probing), np.flatnonzero(probing))
 
-    pairs = np.hstack([np.empty((2, 0), np.intp), *BoxTree(images - reach, images + reach).overlaps()])
-    first, second = index[:, pairs[0]], index[:, pairs[1]]
-    start, doublings = np.minimum(first, second), np.frexp(np.abs(first - second))[1]
-    return _windows_regular(ranges, start, doublings)
-
-
-def _windows_regular(ranges: Array, start: Array, doublings: Array, axis: int = 0) -> bool:
-    """Whether ∇Φ is regular over each window of the grid from `start` (d, n), 2 ** `doublings` (d, n) patches wide."""
-    if axis == len(start):
-        return _regular(ranges[:, :, :, *start])
-    for step in range(doublings[axis].max(initial=-1) + 1):
-        if step > 0:
-            further = np.arange(ranges.shape[3 + axis]) + 2 ** (step - 1)
-            ranges = np.minimum(ranges, ranges.take(further, axis=3 + axis, mode="clip"))
-        these = doublings[axis] == step
-        if not _windows_regular(ranges, start[:, these], doublings[:, these], axis + 1):
+    tested, converted, first = 0, 0, pairs.shape[1]
+    for _ in range(_DEPTH):
+        pairs, touching = _doubtful(images, pairs)
+        if pairs.size == 0:
+            return True
+        used, pairs = np.unique(pairs, return_inverse=True)
+        patches, images, pairs = patches.select(used), images.select(used), pairs.reshape(2, -1)
+        axes = _axes_to_halve(images.upper - images.lower, pairs, touching)
+        whole, split = np.flatnonzero(~axes.any(axis=0)), np.flatnonzero(axes.any(axis=0))
+        halves, parents = patches.select(split).split(axes[:, split])
+        if (converted := converted + len(halves) * halves.coefficient_count) > _COEFFICIENTS:
             return False
-    return True
+        parents = used[split[parents]]
+        within = places[parents]
+        within[within == BOUNDARY] = region.locate(*halves.select(within == BOUNDARY).corners())
+        wanted = within != OUTSIDE if probing.any() else within == BOUNDARY
+        halves, parents = halves.select(wanted), np.r_[used[whole], parents[wanted]]
+        patches = patches.select(whole).join(halves)
+        images = images.select(whole).join(_Images.of(halves, coefficients, correction))
+        counts = np.bincount(parents, minlength=len(places))
+        places, probing, pairs = np.r_[places[used[whole]], within[wanted]], probing[parents], used[pairs]
+        if (tested := tested + int(counts[pairs].prod(axis=0).sum())) > _PAIRS[basis.dim] + 100 * first:
+            return False
+        pairs = _pairs_of_parts(pairs, parents, counts)
+        pairs = pairs[:, probing[pairs].any(axis=0) | (places[pairs] != INSIDE).all(axis=0)]
+    return False
 
 
-def _ranges(gradient: Array, error: Array) -> Array:
-    low, high = extremes(gradient.reshape(*gradient.shape[:3], -1))
-    return np.array([low, -high]) - error[:, None]
+def _first_pairs(images: _Images, boundary: Array, probes: Array) -> Array:
+    """Patches whose images may meet, shape (2, k): those on the boundary with each other, and probes with all."""
+    low, high = images.centre - images.reach, images.centre + images.reach
+    pairs = [np.array([boundary, boundary])]
+    pairs += [boundary[np.array(batch)] for batch in neighbours(low[:, boundary], high[:, boundary], 0, 1)]
+    probe, other = BoxSearch(low, high).meeting(low[:, probes], high[:, probes])
+    return np.hstack([*pairs, [probes[probe], other]])
 
 
-def _regular(ranges: Array) -> bool:
-    """Whether no matrix in any of the ranges (2, d, d, n) is singular.
+def _doubtful(images: _Images, pairs: Array) -> tuple[Array, Array]:
+    """The pairs that pass neither test, and whether the patches of each touch."""
+    doubtful, touching = np.zeros((2, pairs.shape[1]), bool)
+    for block in blocks(pairs.shape[1], _BLOCK):
+        i, j = pairs[:, block]
+        gaps = np.abs(images.centre.take(i, axis=1) - images.centre.take(j, axis=1))
+        near = np.flatnonzero((gaps <= images.reach.take(i, axis=1) + images.reach.take(j, axis=1)).all(axis=0))
+        a, b = images.select(i[near]), images.select(j[near])
+        touch = ((a.lower <= b.upper) & (b.lower <= a.upper)).all(axis=0)
+        passed, rows = np.empty(len(near), bool), np.flatnonzero(touch)
+        low, high = np.minimum(a.low, b.low).take(rows, axis=2), np.maximum(a.high, b.high).take(rows, axis=2)
+        passed[touch] = _regular(low, high, np.maximum(a.slope, b.slope)[touch])
+        passed[~touch] = _apart(a.select(np.flatnonzero(~touch)), b.select(np.flatnonzero(~touch)))
+        doubtful[block.start + near], touching[block.start + near] = ~passed, touch
+    return pairs[:, doubtful], touching[doubtful]
 
-    That is so if the spectral radius of |middle⁻¹| radius is below 1, which the leading minors below tell.
+
+def _axes_to_halve(widths: Array, pairs: Array, touching: Array) -> Array:
+    """Along which axes (d, n) to halve each patch.
+
+    Of a pair, a patch waits while the other is much larger. Patches that touch need a narrower range of ∇Φ, and are
+    halved along all axes. The others need to be small against the gap between them, so their long sides come first.
     """
-    dim, middle = ranges.shape[1], (ranges[0] - ranges[1]) / 2
-    radius = -(ranges[0] + ranges[1]) / 2 + _MARGIN * np.abs(ranges).max(axis=(0, 1, 2))
-    spread = np.einsum("ikn,jkn->ijn", np.abs(adjugate(middle)), radius)
-    matrix = np.abs(determinant(middle)) * np.eye(dim)[:, :, None] - spread
-    return all((minor > 0).all() for minor in (matrix[0, 0], determinant(matrix[:2, :2]), determinant(matrix)))
+    longest, axes = widths.max(axis=0), np.zeros(widths.shape, bool)
+    limits = 0.51 * longest[pairs].max(axis=0)
+    for patch in pairs:
+        axis, row = np.nonzero(np.where(touching, longest[patch], widths[:, patch]) > limits)
+        axes[axis, patch[row]] = True
+    return axes
+
+
+def _pairs_of_parts(pairs: Array, parents: Array, counts: Array) -> Array:
+    """For each pair of parents, all pairs of their parts; `counts` says how many parts each has."""
+    order, starts = np.argsort(parents, kind="stable"), np.cumsum(counts) - counts
+    totals = counts[pairs].prod(axis=0)
+    pairs = pairs.repeat(totals, axis=1)
+    within = np.divmod(np.arange(pairs.shape[1]) - (np.cumsum(totals) - totals).repeat(totals), counts[pairs[1]])
+    return order[starts[pairs] + within][:, (pairs[0] != pairs[1]) | (within[0] <= within[1])]
+
+
+def _ranges(patches: Patches, coefficients: Array) -> tuple[Array, Array]:
+    """The least and the greatest value of each entry of I + grad u on each patch, shapes (column, row, n)."""
+    dim = patches.basis.dim
+    found = [np.empty((2, dim, dim, 0))]
+    for gradient, error in patches.gradients(coefficients, slice(None)):
+        low, high = extremes(gradient.reshape(*gradient.shape[:3], -1))
+        found.append(np.array([low - error[:, None], high + error[:, None]]))
+    low, high = np.concatenate(found, axis=3)
+    return low, high
+
+
+def _regular(low: Array, high: Array, slope: Array) -> Array:
+    """Whether no matrix is singular that is within `slope`, in norm, of one with entries between `low` and `high`.
+
+    With M the middle and R the radius of the range, it is enough that |M⁻¹| (R + slope) has a spectral radius below
+    1, which leading minors tell; or that the norm of |M⁻¹| R, plus `slope` times that of M⁻¹, is below 1.
+    """
+    middle = (low + high) / 2
+    radius = (high - low) / 2 + _MARGIN * np.abs(middle).max(axis=(0, 1))
+    rows, det = np.array(adjugate(middle)), np.abs(determinant(middle))
+    spread = np.einsum("ikn,jkn->ijn", np.abs(rows), radius)
+    matrix = det * np.eye(len(low))[:, :, None] - spread - slope * np.abs(rows).sum(axis=1, keepdims=True)
+    regular = (matrix[0, 0] > 0) & (determinant(matrix[:2, :2]) > 0) & (determinant(matrix) > 0)
+    if len(rest := np.flatnonzero(~regular & (slope > 0))):
+        norms = largest_stretch(spread[..., rest]) + slope[rest] * largest_stretch(rows[..., rest])
+        regular[rest] = norms * (1 + 1e-7) < det[rest]  # the closed form keeps half the digits
+    return regular
+
+
+def _apart(a: _Images, b: _Images) -> Array:
+    """Whether the images are apart along the normal of a face of the first, or along the line of their centres."""
+    gap = b.centre - a.centre
+    axes = np.array([*adjugate((a.low + a.high) / 2), gap])
+    sizes, room = np.abs(axes), np.abs(np.einsum("kin,in->kn", axes, gap))
+    for side in (a, b):
+        slopes = np.abs(np.einsum("kin,jin->kjn", axes, side.low + side.high))
+        slopes += np.einsum("kin,jin->kjn", sizes, side.high - side.low)
+        room -= np.einsum("kjn,jn->kn", slopes, side.upper - side.lower) / 4
+    return (room > np.sqrt((axes * axes).sum(axis=1)) * (a.drift + b.drift)).any(axis=0)

@@ -14,7 +14,8 @@ from dolfinx_grr.geometry.boundary import gather_boundary
 from dolfinx_grr.geometry.fingerprint import uniform
 from dolfinx_grr.parallel import reduce_all
 from dolfinx_grr.validity.cells import Cells
-from dolfinx_grr.validity.crossing import crossings, star_shaped
+from dolfinx_grr.validity.domain import Domain
+from dolfinx_grr.validity.overlap import Overlaps
 from dolfinx_grr.validity.true_cells import true_cells
 
 if TYPE_CHECKING:
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 # Qualities this close are equal, so that rounding does not decide which cell of a symmetric mesh is named.
 _TIE = 1e-9
+_INHERITED = "some cells overlap in the unmoved mesh already, as overset zones do; those overlaps were not judged"
 _KNOWN: "weakref.WeakKeyDictionary[Mesh, Reference]" = weakref.WeakKeyDictionary()
 
 
@@ -33,7 +35,7 @@ class Verdict:
         x: The moved nodes.
         distortion: Of each owned cell, as in `Cells.distortion`.
         inverted: The number of cells that change sign.
-        crossed: Whether the boundary crosses itself where the reference's does not.
+        overlap: If no cell is inverted, a place in the unmoved mesh that would lie in another cell; or None.
         quality: The least cell quality; 0 if a cell is inverted.
         worst: The largest distortion.
         cell: The input number of the worst cell: the first that is inverted, or else the one of least quality.
@@ -44,12 +46,17 @@ class Verdict:
     x: Array
     distortion: Array
     inverted: int
-    crossed: bool
+    overlap: tuple[float, ...] | None
     quality: float
     worst: float
     cell: int
     centre: tuple[float, ...]
     notes: tuple[str, ...] = ()
+
+    @property
+    def crossed(self) -> bool:
+        """Whether cells overlap although none is inverted."""
+        return self.overlap is not None
 
     @property
     def valid(self) -> bool:
@@ -58,13 +65,15 @@ class Verdict:
     @property
     def fault(self) -> str:
         """Why the mesh is not valid, in words."""
-        if self.inverted:
-            return f"{self.inverted} cells would be inverted, such as {_named(self.cell, self.centre)}"
-        return "the boundary would cross itself"
+        if self.overlap is not None:
+            return (
+                f"the boundary would cross itself or lie inside the mesh, at {_place(self.overlap)} of the unmoved mesh"
+            )
+        return f"{self.inverted} cells would be inverted, such as cell {self.cell} at {_place(self.centre)}"
 
 
-def _named(cell: int, centre: tuple[float, ...]) -> str:
-    return f"cell {cell} at ({', '.join(f'{value:.6g}' for value in centre)})"
+def _place(point: tuple[float, ...]) -> str:
+    return f"({', '.join(f'{value:.6g}' for value in point)})"
 
 
 class Reference:
@@ -74,7 +83,7 @@ class Reference:
         x: This rank's nodes, owned and ghost.
         cells: The owned cells; `orientation`, `qualities` and `numbers` (in the input) are theirs, and `outer` lists
             those at the boundary. In a mesh of several cell types these are the simplices of its split.
-        boundary: The whole boundary.
+        boundary: The whole boundary, cut into flat facets; `domain` has their true shape.
         count: The number of `cells` on all ranks.
         size, quality: The extent of the whole mesh, and the least quality of its true cells.
     """
@@ -94,7 +103,6 @@ class Reference:
         if self.comm.allreduce(not np.isfinite(self.x).all(), op=MPI.LOR):
             raise InputError("the mesh has a NaN or infinite coordinate")
         self.boundary = gather_boundary(mesh)
-        self.domain = self.boundary
         self.size = extent(self.boundary.points)
         self.orientation, self.qualities = self.cells.inspect(self.x)
         self.numbers, self._true = _input_numbers(mesh), true_cells(mesh)
@@ -103,22 +111,24 @@ class Reference:
         self._signs, qualities = self._inspect(self.x) if self._true else (self.orientation, self.qualities)
         self.quality = self.comm.allreduce(float(qualities.min(initial=1)), op=MPI.MIN)
         if flat := self.comm.allreduce(int((self._signs == 0).sum())):
-            where = _named(*self._worst_cell(np.abs(self._signs))[1:])
+            _, cell, centre = self._worst_cell(np.abs(self._signs))
+            where = f"cell {cell} at {_place(centre)}"
             raise InputError(
                 f"the reference mesh is already folded: {flat} of its cells are flat or fold inside, such as {where}"
             )
         self._rows, self._places = self.boundary.local_nodes(mesh)
-        on_boundary = np.zeros(len(self.x), bool)
-        on_boundary[self._rows] = True
-        self.outer, on_boundary = _touching(self.cells, on_boundary), self._true_nodes(on_boundary)
-        self._outer_blocks, start = [], 0
+        places = np.full(len(self.x), -1)
+        places[self._rows] = self._places
+        self.outer, places = _touching(self.cells, places >= 0), self._true_nodes(places)
+        outer, start = [], 0
         for cells in self._blocks:
-            outer = _touching(cells, on_boundary) if self._true else self.outer
-            self._outer_blocks.append((cells.select(outer), self._signs[start + outer]))
+            chosen = _touching(cells, places >= 0) if self._true else self.outer
+            outer.append((cells.select(chosen), self._signs[start + chosen]))
             start += len(cells)
-        if self._is_folded(mesh):
+        if self._is_folded(mesh, outer):
             raise InputError("the reference mesh is already folded: some of its cells are inverted")
-        self._contacts: Array | None = None
+        self.domain = Domain.of(self.comm, self.boundary, [(Cells(places[c.nodes], c.element), s) for c, s in outer])
+        self._overlaps = Overlaps(self.comm, self.domain)
         self._last: tuple[weakref.ref[Motion], Verdict] | None = None
 
     @classmethod
@@ -147,34 +157,24 @@ class Reference:
             inverted = self.comm.allreduce(int((survey.inverted & (self.orientation != 0)).sum()))
         quality, cell, centre = self._worst_cell(np.where(flipped, -1, qualities) if inverted else qualities)
         worst = self.comm.allreduce(float(survey.distortion.max(initial=1)), op=MPI.MAX)
-        crossed = inverted == 0 and self.crosses(self._outline(x))
-        verdict = Verdict(x, survey.distortion, inverted, crossed, 0.0 if inverted else quality, worst, cell, centre)
+        overlap = None if inverted else self._overlaps.find(self._outline(x))
+        place = None if overlap is None else tuple(overlap.tolist())
+        notes = (_INHERITED,) if self._overlaps.inherited else ()
+        verdict = Verdict(
+            x, survey.distortion, inverted, place, 0.0 if inverted else quality, worst, cell, centre, notes
+        )
         self._last = weakref.ref(motion), verdict
         return verdict
 
     def crosses(self, points: Array) -> bool:
-        """Whether the boundary crosses itself when its nodes are at `points`. Collective."""
-        if not np.isfinite(points).all():
-            return True
-        if self.dim == 3 and star_shaped(points, self.boundary.facets):
-            return False
-        pairs = self._pairs(points)
-        if not self.comm.allreduce(len(pairs) > 0, op=MPI.LOR):
-            return False
-        # The lips of a slit touch in the reference too, and that is no fault of the map.
-        if self._contacts is None:
-            self._contacts = np.concatenate(self.comm.allgather(self._pairs(self.boundary.points)))
-        return self.comm.allreduce(not np.isin(pairs, self._contacts).all(), op=MPI.LOR)
+        """Whether cells would overlap, though none is inverted, were the boundary's nodes at `points`. Collective."""
+        return self._overlaps.find(points) is not None
 
     def _outline(self, x: Array) -> Array:
         """The boundary's points among the nodes `x` of all ranks."""
         points = np.full(self.boundary.points.shape, -np.inf)
         points[self._places] = x[self._rows]
         return reduce_all(self.comm, points, MPI.MAX)
-
-    def _pairs(self, points: Array) -> Array:
-        facets = self.boundary.facets
-        return crossings(points, facets, (self.comm.rank, self.comm.size)) @ np.array([len(facets), 1])
 
     def _true_nodes(self, values: Array) -> Array:
         """From values at this rank's nodes to values at those of `_blocks`. Collective."""
@@ -202,7 +202,7 @@ class Reference:
         least = min(found)[0]
         return least, *min(entry[1:] for entry in found if entry[0] <= least + _TIE)
 
-    def _is_folded(self, mesh: "Mesh") -> bool:
+    def _is_folded(self, mesh: "Mesh", outer: list[tuple[Cells, Array]]) -> bool:
         """Whether some cell lies on the same side of a facet as its neighbour.
 
         Cells come in both orientations, so a sign alone cannot tell. But if all are consistent, the sum of their
@@ -215,7 +215,7 @@ class Reference:
         thrown, gathered = self._true_nodes(thrown), self._true_nodes(gathered)
         volumes = self._signs * np.concatenate([cells.straight_volumes(thrown) for cells in self._blocks])
         # With the inner nodes gathered in one point, only cells at the boundary have a volume.
-        change = volumes.sum() - sum(signs @ cells.straight_volumes(gathered) for cells, signs in self._outer_blocks)
+        change = volumes.sum() - sum(signs @ cells.straight_volumes(gathered) for cells, signs in outer)
         total, squares = reduce_all(self.comm, np.array([change, volumes @ volumes]))
         return bool(abs(total) > 1e-11 * (1 + np.sqrt(squares)))
 

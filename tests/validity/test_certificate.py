@@ -9,7 +9,7 @@ from dolfinx_grr.geometry.box import Box
 from dolfinx_grr.geometry.vectors import largest_stretch
 from dolfinx_grr.spaces.polynomial import PolynomialSpace
 from dolfinx_grr.spaces.spline import SplineSpace
-from dolfinx_grr.validity.certificate import jacobian_bound, lipschitz_bound
+from dolfinx_grr.validity.bounds import jacobian_bound, lipschitz_bound
 
 SQUARE, CUBE = Box((0, 0), (1, 1)), Box((0, 0, 0), (1, 1, 1))
 GRADED = [[0, 0.001, 0.01, 0.3, 1], [0, 0.5, 0.51, 1]]
