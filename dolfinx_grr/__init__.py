@@ -12,11 +12,12 @@ if TYPE_CHECKING:
     from dolfinx_grr.objectives.smoothness import H2, Functional, LinearElasticity, NeoHookean
     from dolfinx_grr.reduction.model import ShapeModel
     from dolfinx_grr.reduction.training import train
+    from dolfinx_grr.registration.cpd import CPD
+    from dolfinx_grr.registration.defaults import default_objective
     from dolfinx_grr.registration.map import Map
     from dolfinx_grr.registration.problem import RegistrationProblem
     from dolfinx_grr.registration.register import register
     from dolfinx_grr.registration.report import Report, Result
-    from dolfinx_grr.registration.unsorted import CPD
     from dolfinx_grr.shape import Shape
     from dolfinx_grr.solvers.constrained import Interpolation, Morozov
     from dolfinx_grr.solvers.inverted import Inverted
@@ -31,7 +32,7 @@ __version__ = "0.1.0"
 _MODULES = ("analysis", "examples", "io", "plotting", "pmor")
 _HOMES = {
     "Box": "geometry.box",
-    "CPD": "registration.unsorted",
+    "CPD": "registration.cpd",
     "ExpJacobian": "objectives.barriers",
     "ExpMesh": "objectives.barriers",
     "Functional": "objectives.smoothness",
@@ -52,6 +53,7 @@ _HOMES = {
     "ShapeModel": "reduction.model",
     "SplineSpace": "spaces.spline",
     "Tikhonov": "solvers.statement",
+    "default_objective": "registration.defaults",
     "register": "registration.register",
     "train": "reduction.training",
 }

@@ -35,6 +35,10 @@ def build_parser(silent: bool = False) -> argparse.ArgumentParser:
     morph.add_argument("target", metavar="TARGET", type=Path, help="points, an airfoil, a surface or another mesh")
     morph.add_argument("-o", "--output", metavar="OUT", type=Path, required=True, help="the morphed mesh")
     _add_fit(morph)
+    morph.add_argument(
+        "--periodic", nargs=2, metavar="TAG", action="append", help="two sides that stay a matching pair"
+    )
+    morph.add_argument("--free", metavar="TAG", action="append", help="facets that follow, with no target and no wall")
     morph.add_argument("--source", metavar="POINTS", type=Path, help="row i of these goes to row i of the target")
     morph.add_argument("--landmarks", metavar="FILE", type=Path, help="known pairs, a row each: x y [z] x' y' [z']")
     morph.add_argument("--certify", action="store_true", help="require a map that is proven one-to-one")

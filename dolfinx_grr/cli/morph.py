@@ -5,7 +5,7 @@ import logging
 import math
 from argparse import Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
@@ -44,8 +44,17 @@ def run(arguments: Namespace) -> int:
             moving = model.moving
             result = model.register(target, fallback=arguments.fallback, **demands)
         else:
+            periodic = [(loaded.facets(one), loaded.facets(other)) for one, other in arguments.periodic or ()]
             result = register(
-                loaded.mesh, target, moving=moving, sliding=sliding, source=source, landmarks=landmarks, **demands
+                loaded.mesh,
+                target,
+                moving=moving,
+                sliding=sliding,
+                periodic=periodic,
+                free=loaded.facets(*arguments.free) if arguments.free else None,
+                source=source,
+                landmarks=landmarks,
+                **demands,
             )
     except RegistrationError as failure:
         if failure.report is not None:
@@ -70,7 +79,7 @@ def _load_model(path: Path, loaded: io.MeshFile, moving: Array | None, sliding: 
 
     model = ShapeModel.load(path, loaded.mesh)
     for role, given in (("moving", moving), ("sliding", sliding)):
-        if given is not None and not model._has(role, given):
+        if given is not None and not model.has(role, given):
             trained = " ".join(f"--{role} {tag}" for tag in model.tags.get(role, ())) or f"other {role} facets"
             raise InputError(f"{path} was trained with {trained}: leave --{role} out")
     return model
@@ -80,6 +89,8 @@ def _read_inputs(arguments: Namespace) -> tuple[Shape, Shape | None, Array | Non
     inputs = [arguments.target, arguments.source, arguments.landmarks, arguments.model, arguments.facet_tags]
     if arguments.model and (arguments.source or arguments.landmarks):
         raise InputError("a model finds its own partners: --model goes with neither --source nor --landmarks")
+    if arguments.model and (arguments.periodic or arguments.free):
+        raise InputError("a model knows its own walls: --model goes with neither --periodic nor --free")
     if arguments.fallback and not arguments.model:
         raise InputError("--fallback needs --model")
     extras = [arguments.report, arguments.plot, arguments.displacement, arguments.map]
@@ -108,10 +119,7 @@ def _show(
         if not arguments.quiet:
             print(report, flush=True)
         if arguments.report:
-            figures = {
-                name: None if isinstance(value, float) and not math.isfinite(value) else value
-                for name, value in report.as_dict().items()
-            }
+            figures = {name: _finite(value) for name, value in report.as_dict().items()}
             with replacing(arguments.report) as scratch:
                 scratch.write_text(json.dumps(figures, indent=2) + "\n")
 
@@ -120,3 +128,10 @@ def _show(
         from dolfinx_grr.plotting import plot_morph
 
         plot_morph(arguments.plot, loaded.mesh, map, target, moving)
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN."""
+    if isinstance(value, tuple):
+        return [_finite(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -21,10 +21,13 @@ _REGULAR = {2: [[1, 1 / 2], [0, 3**0.5 / 2]], 3: [[1, 1 / 2, 1 / 2], [0, 3**0.5 
 
 @dataclass(frozen=True)
 class Barrier(Term):
-    """Past z = `cap`, exp(z) goes on as its Taylor parabola, so that no trial step meets an infinity."""
+    """Past z = `cap`, exp(z) goes on as its Taylor parabola, so that no trial step meets an infinity.
+
+    A low cap makes a barrier soft: a large distortion that the target needs stays affordable.
+    """
 
     is_barrier = True
-    cap: float = field(default=12.0, kw_only=True, repr=False)
+    cap: float = field(default=12.0, kw_only=True)
 
     @abstractmethod
     def _exponent(self, domain: Domain) -> Any:
@@ -54,7 +57,7 @@ class ExpJacobian(Barrier):
     epsilon: float = 0.1
 
     def __post_init__(self) -> None:
-        positive(self.epsilon, "epsilon")
+        positive(self.epsilon, "epsilon"), positive(self.cap, "cap")
 
     def _exponent(self, domain: Domain) -> Any:
         epsilon = domain.constant(self.epsilon)
@@ -73,7 +76,7 @@ class ExpMesh(Barrier):
     reference: Literal["undeformed", "equilateral"] = "undeformed"
 
     def __post_init__(self) -> None:
-        positive(self.kappa, "kappa")
+        positive(self.kappa, "kappa"), positive(self.cap, "cap")
         if self.reference not in ("undeformed", "equilateral"):
             raise InputError(f'reference must be "undeformed" or "equilateral", not {self.reference!r}')
 

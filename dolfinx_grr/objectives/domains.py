@@ -15,6 +15,8 @@ from dolfinx_grr.arrays import Array
 from dolfinx_grr.geometry.element import Element
 from dolfinx_grr.geometry.frame import Frame
 from dolfinx_grr.spaces.basis import TensorBasis
+from dolfinx_grr.spaces.space import Space
+from dolfinx_grr.spaces.table import CombinedTable, Table, at_each_point
 from dolfinx_grr.validity.cells import Cells
 
 # Global polynomials are interpolated on the box mesh by Q_k of at most this degree, by dimension.
@@ -39,7 +41,20 @@ class Domain:
         else:
             self.points = space.tabulate_dof_coordinates()[:, : self.dim].copy()
         self.density: Any = 1
+        self.offset: Array | float = 0.0
+        self._change: tuple[Array, Array] | None = None
         self._dx = ufl.Measure("dx", domain=mesh, metadata=quadrature)
+
+    def change_coordinates(self, points: Array, matrix: Array, offset: Array) -> None:
+        """For a space that has other coordinates: u is `offset` plus `matrix` times its displacement at `points`."""
+        self._change, self.offset = (points, matrix), offset
+
+    def tabulate(self, space: Space) -> Table:
+        """The matrix E of u = `offset` + E a."""
+        if self._change is None:
+            return space.tabulate(self.points)
+        points, matrix = self._change
+        return CombinedTable(at_each_point(matrix, len(points)), space.tabulate(points), self.dim)
 
     def mean(self, integrand: Any) -> ufl.Form:
         """The weighted mean of an expression over the cells of all ranks."""

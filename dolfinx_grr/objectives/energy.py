@@ -1,7 +1,8 @@
 """An objective as a function of the coefficients of a space."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -9,33 +10,33 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.objectives.domains import Domain
+from dolfinx_grr.objectives.barrier_metric import BarrierMetric
+from dolfinx_grr.objectives.barriers import ExpMesh
 from dolfinx_grr.objectives.integral import Integral
-from dolfinx_grr.objectives.objective import Objective, Place
-from dolfinx_grr.objectives.smoothness import H2
 from dolfinx_grr.parallel import reduce_all
 from dolfinx_grr.spaces.basis import Matrix
 from dolfinx_grr.spaces.space import Space
 
 
+class Metric(NamedTuple):
+    """A symmetric stand-in for a Hessian, and whether a barrier is so `steep` that it will soon be out of date."""
+
+    matrix: Matrix
+    steep: bool
+
+
 class Energy:
     """f(a) = Σ weight · assemble(form) at u = E a. All ranks pass the same `a` and get the same results.
 
-    The H² term is quadratic, and its matrix is a sum of products of 1D matrices, which the space builds exactly
-    and far faster than its form can be assembled.
+    The H² term, of weight `h2`, is quadratic. Its matrix is a sum of products of 1D matrices, which the space builds
+    exactly and far faster than its form can be assembled.
     """
 
     def __init__(self, comm: MPI.Comm, space: Space, h2: float, integrals: Sequence[tuple[float, Integral]]) -> None:
         self.comm, self.space, self.h2, self.integrals = comm, space, h2, tuple(integrals)
         domains = dict.fromkeys(integral.domain for _, integral in integrals)
-        self.tables = {domain: space.tabulate(domain.points) for domain in domains}
-
-    @classmethod
-    def of(cls, comm: MPI.Comm, space: Space, objective: Objective, domains: Mapping[Place, Domain]) -> "Energy":
-        """Compile an objective; `domains` has the mesh for each place that it needs. Collective."""
-        h2 = sum(weight for weight, term in objective.terms if isinstance(term, H2))
-        others = [(weight, term) for weight, term in objective.terms if not isinstance(term, H2)]
-        return cls(comm, space, h2, [(weight, Integral(term, domains[term.place])) for weight, term in others])
+        self.tables = {domain: domain.tabulate(space) for domain in domains}
+        self._barrier_metrics: dict[Integral, BarrierMetric] = {}
 
     def part(self, barriers: bool) -> "Energy":
         """The barriers alone, or all the rest."""
@@ -54,35 +55,68 @@ class Energy:
         bending = self.h2 * self.space.apply_h2(a)
         return float(total[0] + a @ bending / 2), total[1:] + bending
 
-    def metric(self, a: Array | None, isotropic: bool = False) -> Matrix:
-        """A symmetric stand-in for the Hessian at `a`. Collective.
+    def metric(self, a: Array | None) -> Matrix:
+        """The Gauss-Newton matrix at `a`; with None, that at the identity without the barriers. Collective."""
+        return self.approximate_metric(a, isotropic=False, banded=False).matrix
+
+    def approximate_metric(self, a: Array | None, isotropic: bool, banded: bool = True) -> Metric:
+        """`metric`, with what would make it dear to factor simplified. It serves as a preconditioner. Collective.
 
         Args:
-            a: Where to take it. With None it is taken at the identity, and the barriers are left out.
+            a: As in `metric`.
             isotropic: Return one matrix on the scalar basis that serves for every component. That is what 3D can
-                afford; terms on the box are then not assembled, and the H¹ seminorm stands in for them.
+                afford. Terms on the box are then not assembled, and the H¹ seminorm stands in for them.
+            banded: On splines, keep the mesh barrier from widening the band; see `BarrierMetric`.
         """
-        self.displace(np.zeros(self.space.size) if a is None else a)
-        total = self.h2 * (self.space.scalar_h2 if isotropic else self.space.h2)
-        parts = []
+        space = self.space
+        self.displace(np.zeros(space.size) if a is None else a)
+        # This rank's parts: on the scalar basis, and on the space.
+        scalar: list[Matrix] = []
+        coupled: list[Matrix] = []
+        shared, steep = [], False
         for weight, integral in self.integrals:
-            if isotropic and integral.term.place == "box":
-                total = total if integral.term.is_barrier else total + weight * self._scalar_h1
-            elif a is not None or not integral.term.is_barrier:
-                parts.append(self.tables[integral.domain].pull(weight * integral.metric(), isotropic))
-        return total + self.add_up(sum(parts[1:], parts[0])) if parts else total
-
-    @cached_property
-    def _scalar_h1(self) -> Matrix:
-        return 3 * self.space.basis.gram([1]) / self.space.box.volume
+            term, table = integral.term, self.tables[integral.domain]
+            if a is None and term.is_barrier:
+                continue
+            if isotropic and term.place == "box":
+                shared += [] if term.is_barrier else [weight * self._scalar_h1]
+            elif a is not None and banded and (approximation := self._barrier_metric(integral)):
+                mild, exact = approximation.at(space.expand(a), None if isotropic or space.box.dim == 3 else table)
+                scalar.append(weight * mild)
+                coupled += [] if exact is None else [weight * exact]
+                steep |= exact is not None
+            else:
+                (scalar if isotropic else coupled).append(table.pull(weight * integral.metric(), isotropic))
+                steep |= term.is_barrier and not isotropic
+        if isotropic or scalar:
+            total = sum([*shared, *self._added_up(scalar)], self.h2 * space.scalar_h2)
+            total = total if isotropic else space.restrict(total)
+        else:
+            total = self.h2 * space.h2
+        return Metric(sum(self._added_up(coupled), total), steep)
 
     def displace(self, a: Array) -> None:
         """Set u = E a on every domain."""
         for domain, table in self.tables.items():
-            domain.u.x.array[:] = table.apply(a).ravel()
+            domain.u.x.array[:] = (domain.offset + table.apply(a)).ravel()
 
     def add_up(self, matrix: Matrix) -> Matrix:
         """The sum over the ranks, the same to the last bit on each."""
         if self.comm.size == 1 or not sparse.issparse(matrix):
             return reduce_all(self.comm, matrix)
         return self.comm.bcast(self.comm.reduce(matrix))
+
+    def _added_up(self, parts: list[Matrix]) -> list[Matrix]:
+        return [self.add_up(sum(parts[1:], parts[0]))] if parts else []
+
+    def _barrier_metric(self, integral: Integral) -> BarrierMetric | None:
+        term, space = integral.term, self.space
+        if not (isinstance(term, ExpMesh) and term.reference == "undeformed" and space.is_sparse):
+            return None
+        if integral not in self._barrier_metrics:
+            self._barrier_metrics[integral] = BarrierMetric(term, integral, space.basis)
+        return self._barrier_metrics[integral]
+
+    @cached_property
+    def _scalar_h1(self) -> Matrix:
+        return 3 * self.space.basis.gram([1]) / self.space.box.volume

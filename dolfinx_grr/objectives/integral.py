@@ -39,7 +39,7 @@ class Integral:
         return forces
 
     def metric(self) -> Matrix:
-        """Sparse, without the entries of cells where the term is asleep. Collective the first time."""
+        """Sparse, without the entries of cells where the term is negligible. Collective the first time."""
         form, matrix = self._metric
         matrix.data[:] = 0
         fem.assemble_matrix(matrix, form)

@@ -57,7 +57,7 @@ class _Sum(Objective):
 class Term(Objective):
     """One UFL functional of the displacement."""
 
-    # A barrier is asleep near the identity, so it has no say in the preconditioner that is set up once.
+    # A barrier is negligible near the identity, so it has no say in the preconditioner that is set up once.
     is_barrier = False
     # A convex term has one minimizer, so continuation cannot find a better one.
     is_convex = False

@@ -8,11 +8,10 @@ from dolfinx_grr.geometry.patches import connected_pieces, rim
 from dolfinx_grr.matching.matches import Distances
 from dolfinx_grr.matching.planar.chains import segments_of
 from dolfinx_grr.matching.planar.tracing import trace
-from dolfinx_grr.matching.sliding import SlidingMatcher
 from dolfinx_grr.matching.surface.base import Surface
 from dolfinx_grr.reduction.sites import lifted
 from dolfinx_grr.registration.map import Map
-from dolfinx_grr.registration.registrar import Registrar
+from dolfinx_grr.registration.setup import MeshSetup
 from dolfinx_grr.shape import Shape
 
 # As in `register`: nodes over gaps in a scan are forgiven if this share of all has a partner.
@@ -22,14 +21,10 @@ _COVERED = 0.7
 _GUESS = 0.25
 
 
-def audit(registrar: Registrar, map: Map, target: Shape) -> tuple[Distances, int]:
+def audit(setup: MeshSetup, map: Map, target: Shape) -> tuple[Distances, int]:
     """The distances in the user's units, and the number of outliers in the target. It does not communicate."""
-    frame = registrar.frame
-
-    def motion(z: Array) -> Array:
-        return frame.inward(map(frame.outward(z)))
-
-    moved = Shape(motion(registrar.boundary.points), registrar.boundary.facets)
+    frame, motion = setup.frame, setup.inward(map)
+    moved = Shape(motion(setup.boundary.points), setup.boundary.facets)
     goal = Shape(frame.inward(target.points), target.facets)
     nodes, to_target, outliers, noise = _project(moved, goal)
     points = goal.points[~outliers]
@@ -40,7 +35,6 @@ def audit(registrar: Registrar, map: Map, target: Shape) -> tuple[Distances, int
     residuals = [
         (to_target - guessed).max() - 2 * noise,
         (near.distance - sags).max() - (1 + np.sqrt(2 * np.log(len(points)))) * noise,
-        *(SlidingMatcher(wall, 1.0).distances(motion).residual for wall in registrar._curved),
     ]
     return Distances(to_target.max(), near.distance.max(), max(*residuals, 0)).scaled(frame.scale), int(outliers.sum())
 

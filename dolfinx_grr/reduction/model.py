@@ -20,12 +20,14 @@ from dolfinx_grr.reduction.audit import audit
 from dolfinx_grr.reduction.contents import Contents
 from dolfinx_grr.reduction.online import Fit, Fitter
 from dolfinx_grr.reduction.whole import named_facets
+from dolfinx_grr.registration.finishing import finished
 from dolfinx_grr.registration.map import Map
+from dolfinx_grr.registration.placement import followed_by
 from dolfinx_grr.registration.register import check_target, register
-from dolfinx_grr.registration.registrar import Registrar
 from dolfinx_grr.registration.report import Report, Result, conclude, require_certificate
+from dolfinx_grr.registration.setup import MeshSetup
+from dolfinx_grr.registration.walls.roles import Roles
 from dolfinx_grr.shape import Shape, as_shape
-from dolfinx_grr.spaces.basis import TensorBasis
 from dolfinx_grr.validity.reference import Reference
 
 if TYPE_CHECKING:
@@ -53,6 +55,8 @@ class ShapeModel:
         self.tolerance = contents.limit * self.space.frame.scale
         self._check_mesh("this is not the mesh that the model was trained on")
         self._fitter = Fitter(contents.space, contents.sites, contents.barrier, contents.family, contents.free)
+        self._setup = MeshSetup(mesh, Roles.of(mesh, self.moving, self.sliding))
+        self._first_cells = self._setup.first_cells
 
     def __repr__(self) -> str:
         return f"<ShapeModel of {self.space.size} modes from {len(self._contents.family)} shapes>"
@@ -166,6 +170,8 @@ class ShapeModel:
             tolerance=limit,
             quality_before=self._reference.quality,
             quality_after=np.nan,
+            worst_cell=None,
+            worst_cell_centre=None,
             inverted=0,
             valid=None,
             outliers=0,
@@ -173,6 +179,7 @@ class ShapeModel:
             seconds=time.perf_counter() - began,
             notes=(*shape.notes, _UNCHECKED),
             _map=map,
+            _first_cells=self._first_cells,
             _domain=self._reference.domain,
         )
         if not report.residual <= limit:
@@ -180,9 +187,9 @@ class ShapeModel:
         return Result(map, report)
 
     def _checked(self, shape: Shape, fit: Fit, limit: float, began: float) -> Result:
-        map, registrar = self._map(fit.a, fit.placement), self._registrar
+        map, setup = self._map(fit.a, fit.placement), self._setup
         with collective(self._mesh.comm), one_blas_thread():
-            distances, outliers = audit(registrar, map, shape)
+            distances, outliers = audit(setup, map, shape)
         self._reference.judge(map)  # Its verdict is remembered, and its time belongs in the report.
         seconds = time.perf_counter() - began
         try:
@@ -191,6 +198,7 @@ class ShapeModel:
                 map,
                 distances,
                 limit,
+                first_cells=self._first_cells,
                 iterations=fit.rounds,
                 seconds=seconds,
                 outliers=outliers,
@@ -201,25 +209,21 @@ class ShapeModel:
                 raise
             raise RegistrationError(_outside(failure.report), failure.report, map) from None
 
-    @cached_property
-    def _registrar(self) -> Registrar:
-        return Registrar(self._mesh, self.moving, self.sliding, {})
-
     def _map(self, a: Array, placement: Similarity | None) -> Map:
         basis, coefficients = self.space.basis, self.space.expand(a)
         if self._contents.free and placement is not None:
             coefficients = followed_by(basis, coefficients, placement)
-        return Map(basis, coefficients, self.space.frame)
+        return finished(Map(basis, coefficients, self.space.frame), self._setup.walls)
 
     def _facets(self, role: str) -> Array | None:
         self._check_unmoved()
         return named_facets(self._mesh, self._contents.facets[role]) if role in self._contents.facets else None
 
-    def _has(self, role: str, facets: Array) -> bool:
+    def has(self, role: str, facets: Array) -> bool:
         """Whether these are the model's moving or sliding facets. Collective."""
         given = gather_boundary(self._mesh, facets).points
         if role == "moving":
-            return np.array_equal(self._registrar.frame.inward(given), self._registrar.boundary.points)
+            return np.array_equal(self._setup.frame.inward(given), self._setup.boundary.points)
         return self.sliding is not None and np.array_equal(given, gather_boundary(self._mesh, self.sliding).points)
 
     def _check_unmoved(self) -> None:
@@ -230,12 +234,6 @@ class ShapeModel:
     def _check_mesh(self, complaint: str) -> None:
         if fingerprint(self._mesh) != self._contents.fingerprint:
             raise InputError(f"{complaint} (a node or a cell differs)")
-
-
-def followed_by(basis: TensorBasis, coefficients: Array, placement: Similarity) -> Array:
-    """The coefficients of a similarity after a map."""
-    linear = placement.scale * placement.rotation
-    return basis.affine(linear - np.eye(basis.dim), placement.shift) + coefficients @ linear.T
 
 
 def _outside(report: Report) -> str:

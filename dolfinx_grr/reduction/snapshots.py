@@ -22,11 +22,14 @@ from dolfinx_grr.io.atomic import PathLike
 from dolfinx_grr.io.shapes import read_shape
 from dolfinx_grr.matching.align import Similarity, align
 from dolfinx_grr.parallel import collective
+from dolfinx_grr.registration.goal import Request
 from dolfinx_grr.registration.knots import Knots
 from dolfinx_grr.registration.map import Map
-from dolfinx_grr.registration.register import check_target, solve
-from dolfinx_grr.registration.registrar import Registrar
+from dolfinx_grr.registration.register import check_target
+from dolfinx_grr.registration.registrar import solve
+from dolfinx_grr.registration.setup import MeshSetup
 from dolfinx_grr.shape import Shape, as_shape
+from dolfinx_grr.solvers.options import as_options
 from dolfinx_grr.validity.reference import Reference
 
 type Target = Shape | ArrayLike | PathLike
@@ -50,18 +53,18 @@ class Snapshot:
 
 def take_snapshots(
     comm: MPI.Comm,
-    registrar: Registrar,
+    setup: MeshSetup,
     targets: Sequence[Target],
     source: Array | None,
     tolerance: float | None,
     folder: Path | None,
     identity: bytes,
-) -> tuple[list[Snapshot], Array]:
+) -> tuple[list[Snapshot], Knots]:
     """Register target i on rank i mod size. Collective.
 
     Args:
         comm: The ranks that share the targets.
-        registrar: On this rank's whole copy of the mesh.
+        setup: On this rank's whole copy of the mesh.
         targets: All of them.
         source: As in `register`.
         tolerance: Likewise.
@@ -69,18 +72,17 @@ def take_snapshots(
         identity: What tells this mesh and its facets from any other.
 
     Returns:
-        This rank's snapshots, and the faces of the box that cut through the mesh.
+        This rank's snapshots, and the knots that all started from.
     """
     mine = range(comm.rank, len(targets), comm.size)
     with collective(comm):
-        read = [_read(index, targets[index], registrar.reference, source) for index in mine]
-        reach = max((_reach(registrar, entry.shape) for entry in read if entry.shape), default=0)
-    if registrar.free and source is None:
+        read = [_read(index, targets[index], setup.reference, source) for index in mine]
+        reach = max((_reach(setup, entry.shape) for entry in read if entry.shape), default=0)
+    if not setup.walls and source is None:
         read = _turned_alike(comm, read)
     # All shapes start from the same knots and only ever halve them, so one basis will hold all their maps exactly.
     motion = math.ceil(min(comm.allreduce(reach, op=MPI.MAX), 4) * 2 + 0.5) / 2
-    corners = np.vstack([registrar.reference.boundary.points, *([] if source is None else [source])])
-    knots = Knots.around(registrar.boundary.points, motion, registrar.frame.inward(corners), registrar.setting.walls)
+    knots = setup.knots(motion, None if source is None else setup.frame.inward(source))
     identity += f"{__version__} {tolerance}".encode() + _digest(source, *knots.breaks).encode()
 
     def take(index: int, entry: Snapshot) -> Snapshot:
@@ -97,7 +99,7 @@ def take_snapshots(
                 return replace(entry, map=map)
         try:
             with _rounds_untold():
-                result = solve(registrar, shape, source, (shape.points[:0],) * 2, tolerance, began, knots=knots)
+                result = solve(setup, Request(shape, source, tolerance=tolerance), as_options(None), began, knots)
         except (ValueError, RuntimeError, ArithmeticError) as error:
             _LOG.info("%s: failed", label)
             kind = InputError if isinstance(error, InputError) else RegistrationError
@@ -109,7 +111,7 @@ def take_snapshots(
 
     with collective(comm):
         snapshots = [take(index, entry) for index, entry in zip(mine, read, strict=True)]
-    return snapshots, knots.cut
+    return snapshots, knots
 
 
 def _read(index: int, target: Target, reference: Reference, source: Array | None) -> Snapshot:
@@ -140,9 +142,9 @@ def _turned_alike(comm: MPI.Comm, read: list[Snapshot]) -> list[Snapshot]:
     return read if 2 * comm.allreduce(int(sum(alike))) > comm.allreduce(len(alike)) + 1 else turned
 
 
-def _reach(registrar: Registrar, shape: Shape) -> float:
+def _reach(setup: MeshSetup, shape: Shape) -> float:
     """How far the bulk of a target sticks out of the box around the moving boundary."""
-    here, there = registrar.boundary.points, np.quantile(registrar.frame.inward(shape.points), [0.02, 0.98], axis=0)
+    here, there = setup.boundary.points, np.quantile(setup.frame.inward(shape.points), [0.02, 0.98], axis=0)
     return float(max((here.min(axis=0) - there[0]).max(), (there[1] - here.max(axis=0)).max(), 0))
 
 

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +20,7 @@ from dolfinx_grr.memory import require_memory
 from dolfinx_grr.parallel import collective, on_root, one_blas_thread
 from dolfinx_grr.reduction.barrier import Barrier
 from dolfinx_grr.reduction.contents import ROLES, Contents
-from dolfinx_grr.reduction.model import ShapeModel, followed_by
+from dolfinx_grr.reduction.model import ShapeModel
 from dolfinx_grr.reduction.online import Fitter
 from dolfinx_grr.reduction.regression import Regression, check_parameters
 from dolfinx_grr.reduction.sites import Sites
@@ -27,8 +28,10 @@ from dolfinx_grr.reduction.snapshots import Snapshot, Target, take_snapshots
 from dolfinx_grr.reduction.whole import facet_names, named_facets, whole_copy
 from dolfinx_grr.registration.knots import Knots
 from dolfinx_grr.registration.map import Map
+from dolfinx_grr.registration.placement import followed_by
 from dolfinx_grr.registration.register import on_reference
-from dolfinx_grr.registration.registrar import Registrar
+from dolfinx_grr.registration.setup import MeshSetup
+from dolfinx_grr.registration.walls.roles import Roles
 from dolfinx_grr.shape import Shape
 from dolfinx_grr.spaces.reduced import ReducedSpace, check_cut
 from dolfinx_grr.validity.reference import Reference
@@ -102,23 +105,21 @@ def train(
         with collective(comm):
             facets = {role: named_facets(whole, chosen) for role, chosen in names.items()}
             names = {role: facet_names(whole, chosen) for role, chosen in facets.items()}
-            registrar, digits = Registrar(whole, facets.get("moving"), facets.get("sliding"), {}), fingerprint(whole)
+            setup, digits = MeshSetup(whole, Roles.of(whole, **facets)), fingerprint(whole)
         identity = digits.encode() + b"".join(role.encode() + chosen.tobytes() for role, chosen in names.items())
-        mine, cut = take_snapshots(comm, registrar, listed, start, tolerance, folder, identity)
+        mine, knots = take_snapshots(comm, setup, listed, start, tolerance, folder, identity)
         shares = comm.gather(mine)
 
         def learn() -> Contents:
             snapshots = [shares[i % comm.size][i // comm.size] for i in range(len(listed))]  # type: ignore[index]
             failures = _failures(snapshots)
             done = [entry for entry in snapshots if entry.map]
-            sites = Sites.on(registrar.boundary)
-            maps, placements = _on_one_basis(done, registrar, sites, cut)
+            sites = Sites.on(setup.boundary)
+            maps, placements = _on_one_basis(done, setup, sites, knots)
             space = ReducedSpace(maps, pod_tolerance, modes)
             family = _coefficients(space, maps)
-            barrier = Barrier.reduced(
-                space, registrar.reference.cells, space.frame.inward(registrar.reference.x), family
-            )
-            errors, farthest = _held_out(done, maps, space, sites, barrier, registrar.free)
+            barrier = Barrier.reduced(space, setup.reference.cells, space.frame.inward(setup.reference.x), family)
+            errors, farthest = _held_out(done, maps, space, sites, barrier, not setup.walls)
             limit = (
                 np.clip(_SURPRISE * max(errors.max(), np.median(farthest)), *_LIMITS)
                 if tolerance is None
@@ -127,7 +128,7 @@ def train(
             known = None if rows is None else check_parameters(rows[[entry in done for entry in snapshots]], len(done))
             regression = None if known is None else Regression.learn(known, family, placements)
             _LOG.info("%d modes from %d shapes, a barrier on %d cells", space.size, len(done), len(barrier.weights))
-            figures = registrar.free, float(np.median(errors)), float(limit)
+            figures = not setup.walls, float(np.median(errors)), float(limit)
             return Contents(digits, names, tags, space, family, sites, barrier, *figures, regression, failures)
 
         # Through its packed form, so that a new model is to the last bit what a loaded one will be.
@@ -170,23 +171,24 @@ def _failures(snapshots: list[Snapshot]) -> dict[str, str]:
 
 
 def _on_one_basis(
-    snapshots: list[Snapshot], registrar: Registrar, sites: Sites, cut: Array
+    snapshots: list[Snapshot], setup: MeshSetup, sites: Sites, knots: Knots
 ) -> tuple[list[Map], list[Similarity]]:
     """The maps on the knots of all of them. Without walls, each is rid of the similarity that is nearest to it."""
-    maps, frame = [entry.map for entry in snapshots if entry.map], registrar.frame
+    maps, frame = [entry.map for entry in snapshots if entry.map], setup.frame
     dim = maps[0].dim
     breaks = tuple(np.unique(np.concatenate([map.basis.axes[k].breaks for map in maps])) for k in range(dim))
-    basis, aligned, placements = Knots(breaks, cut).basis, [], []
+    knots = replace(knots, breaks=breaks)
+    basis, aligned, placements = knots.basis, [], []
     require_memory(8 * 8 * dim * basis.size * len(maps), "the POD of these maps", "train on fewer shapes")
-    embedding = registrar.setting.walls.space(basis, cut).embedding
+    space = setup.walls.space(knots)
     for map, entry in zip(maps, snapshots, strict=True):
         coefficients, placement = map.coefficients, Similarity(1.0, np.eye(dim), np.zeros(dim))
-        if registrar.free:
+        if not setup.walls:
             placement = fit_similarity(sites.points, sites.points + map.basis.evaluate(coefficients, sites.points))
             coefficients = followed_by(map.basis, coefficients, placement.inverse())
         # What the walls hold is zero but for the rounding of the transfer.
-        coefficients = embedding @ (embedding.T @ basis.transfer(map.basis, coefficients).ravel())
-        aligned.append(Map(basis, coefficients.reshape(*basis.shape, dim), frame))
+        coefficients = space.expand(space.project(basis.transfer(map.basis, coefficients)))
+        aligned.append(Map(basis, coefficients, frame))
         if entry.turn is not None:
             corners = np.vstack([np.zeros(dim), np.eye(dim)])
             placement = fit_similarity(corners, frame.inward(entry.turn(frame.outward(placement(corners)))))

@@ -31,16 +31,6 @@ class Path:
         turn = max((_angle(source[rows], target[rows]) for rows in self._turning), default=0.0)
         self.longest_step = 1 / max(1, int(np.ceil(turn / _TURN_OF_A_STEP - 0.013)))
 
-    @staticmethod
-    def turns(source: Array, target: Array, groups: Array) -> bool:
-        """Whether some group turns so far that a direct solve is not worth trying."""
-        for group in np.unique(groups):
-            x, y = (points[groups == group] - points[groups == group].mean(axis=0) for points in (source, target))
-            # Points that still correlate this well have not moved far, whatever the angle.
-            if np.vdot(x, y) < 0.9 * np.linalg.norm(x) * np.linalg.norm(y) and _angle(x, y) > 2 * _TURN_OF_A_STEP:
-                return True
-        return False
-
     def __call__(self, t: float) -> Array:
         if t >= 1:
             return self.target
@@ -70,14 +60,14 @@ def _part_of(rotation: Array, t: float) -> Array:
     return Rotation.from_rotvec(t * vector).as_matrix()[:dim, :dim]
 
 
-def follow[T](advance: Callable[[float, T], T | None], start: T, first: float, longest: float) -> tuple[float, T]:
+def follow[T](advance: Callable[[float, T], T | None], start: T, longest: float) -> tuple[float, T]:
     """Go from t = 0 towards 1, halving the step whenever `advance(t, state)` returns None.
 
     Returns:
         How far it got, and the state there.
     """
-    t, step, state = 0.0, first, start
-    while t < 1 and step >= _SHORTEST_STEP * min(1, 4 * first):
+    t, step, state = 0.0, longest, start
+    while t < 1 and step >= _SHORTEST_STEP * min(1, 4 * longest):
         goal = 1.0 if t + step > 1 - 1e-9 else t + step
         if (reached := advance(goal, state)) is None:
             step = (goal - t) / 2

@@ -1,90 +1,128 @@
-"""The objective that `register` minimizes, on given knots and a given sample of cells."""
+"""An objective on a given space and a given sample of cells."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
-from mpi4py import MPI
-
+import numpy as np
 import ufl
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.geometry.frame import Frame
-from dolfinx_grr.objectives.barriers import ExpJacobian, ExpMesh
-from dolfinx_grr.objectives.domains import box_domain
+from dolfinx_grr.matching.align import Similarity
+from dolfinx_grr.objectives.barriers import ExpMesh
+from dolfinx_grr.objectives.domains import Domain, box_domain, mesh_domain
 from dolfinx_grr.objectives.energy import Energy
 from dolfinx_grr.objectives.integral import Integral
-from dolfinx_grr.registration.knots import Knots
-from dolfinx_grr.registration.metric import BarrierMetric
+from dolfinx_grr.objectives.objective import Objective, Term
+from dolfinx_grr.objectives.smoothness import H2, Functional
 from dolfinx_grr.registration.sample import CellSample
-from dolfinx_grr.registration.walls import Walls
-from dolfinx_grr.solvers.cholesky import Cholesky, Factor, factor_isotropic
 from dolfinx_grr.solvers.tao import Options
-from dolfinx_grr.spaces.basis import Matrix
 from dolfinx_grr.spaces.space import Space
+from dolfinx_grr.spaces.table import Table
+from dolfinx_grr.validity.reference import Reference
 
-# The objective is ½ ∫ |∇∇u|² plus this many times the mean of the mesh barrier, by dimension.
-_BARRIER_WEIGHT = {2: 900.0, 3: 100.0}
-# On a large mesh the sample is sparse, and a heavy barrier would favour its cells at the cost of all the others.
-_LIGHT_WEIGHT = 60.0
-# With κ = 2 the barrier is awake on every cell. Its early parabola keeps a needed large distortion affordable.
-_MESH_BARRIER = ExpMesh(kappa=2.0, cap=3.0)
-_JACOBIAN_BARRIER = ExpJacobian(epsilon=0.05, cap=3.0)
+if TYPE_CHECKING:
+    from dolfinx.mesh import Mesh
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
-    """What one registration never changes."""
+class Formulation:
+    """What stays the same while the space and the sample change.
 
-    comm: MPI.Comm
-    frame: Frame
-    walls: Walls
+    Attributes:
+        mesh, reference: The user's mesh, and its state before any map.
+        objective: All its terms.
+        options: The user's, for TAO.
+        frame: The coordinates of `register`, in which the moving boundary has size 1. The built-in terms are then
+            taken in these, and on the box they are integrals and not means: neither the units nor the box are the
+            user's choice. With None, all is in the mesh's units and as the formulas are written.
+        placement: With a frame, a similarity that follows the map. Only a `Functional` sees it.
+        thickness: What divides those integrals: that of a mesh one cell thick, or else 1.
+    """
+
+    mesh: "Mesh"
+    reference: Reference
+    objective: Objective
     options: Options
+    frame: Frame | None = None
+    placement: Similarity | None = None
+    thickness: float = field(default=1.0, kw_only=True)
+
+    @cached_property
+    def kappa(self) -> float:
+        """The least κ of the mesh barriers; infinite if there is none."""
+        return min((term.kappa for _, term in self.objective.terms if isinstance(term, ExpMesh)), default=np.inf)
+
+    def inward(self, points: Array) -> Array:
+        """The user's points in the coordinates of the work."""
+        return points if self.frame is None else self.frame.inward(points)
 
 
 class Discretization:
-    """The space on some knots, with the barriers on some cells. Parts that have not changed are taken from `old`."""
+    """The energy of a formulation. What has not changed since `old` is not set up again. Collective."""
 
     def __init__(
-        self, setting: Setting, knots: Knots, sample: CellSample, jacobian: bool, old: "Discretization | None" = None
+        self, formulation: Formulation, space: Space, sample: CellSample, old: "Discretization | None" = None
     ) -> None:
-        self.setting, self.knots, self.sample, self.jacobian = setting, knots, sample, jacobian
-        self._weight = _BARRIER_WEIGHT[len(knots.breaks)] if sample.whole else _LIGHT_WEIGHT
-        self.space: Space = old.space if old and old.knots is knots else setting.walls.space(knots.basis, knots.cut)
-        self._on_cells: Integral = (
-            old._on_cells
-            if old and old.sample is sample
-            else Integral(_MESH_BARRIER, sample.domain(setting.frame.inward))
-        )
-
-    @cached_property
-    def _on_box(self) -> Integral:
-        domain = box_domain(self.setting.comm, self.knots.basis, self.space.frame)
-        # All cells count alike, for a map folds where its knots are finest.
-        share = domain.constant(1 / math.prod(len(breaks) - 1 for breaks in self.knots.breaks))
-        domain.density = share / abs(ufl.JacobianDeterminant(domain.mesh))
-        return Integral(_JACOBIAN_BARRIER, domain)
+        self.formulation, self.space, self.sample = formulation, space, sample
+        self._domains: dict[str, Domain] = {}
+        self._integrals: dict[int, Integral] = {}
+        if old is not None and old.formulation is formulation:
+            same = {"mesh": True, "sample": old.sample is sample}
+            self._domains = {name: kept for name, kept in old._domains.items() if same.get(name, old.space is space)}
+            self._integrals = {k: kept for k, kept in old._integrals.items() if kept.domain in self._domains.values()}
 
     @cached_property
     def energy(self) -> Energy:
-        integrals = [self._on_cells, self._on_box] if self.jacobian else [self._on_cells]
-        return Energy(self.setting.comm, self.space, self.space.box.volume, [(self._weight, i) for i in integrals])
+        formulation, h2, integrals = self.formulation, 0.0, []
+        volume = 1.0 if formulation.frame is None else self.space.box.volume / formulation.thickness
+        for index, (weight, term) in enumerate(formulation.objective.terms):
+            if isinstance(term, H2):
+                h2 += weight * volume
+                continue
+            if index not in self._integrals:
+                self._integrals[index] = Integral(term, self._domain(term))
+            is_mean = term.place == "box" and not term.is_barrier and not isinstance(term, Functional)
+            integrals.append((weight * volume if is_mean else weight, self._integrals[index]))
+        return Energy(formulation.reference.comm, self.space, h2, integrals)
+
+    @property
+    def sample_is_final(self) -> bool:
+        """Whether no other sample would change the energy."""
+        return self.sample.complete or bool(np.isinf(self.formulation.kappa))
 
     @cached_property
-    def _barrier_metric(self) -> BarrierMetric:
-        return BarrierMetric(_MESH_BARRIER, self._on_cells, self.knots.basis)
+    def at_nodes(self) -> Table | None:
+        """The space at the nodes of a mesh whose cells are all sampled: quicker than evaluating each map."""
+        reference, space = self.formulation.reference, self.space
+        if self.formulation.frame is not None or reference.count > self.sample.budget or len(reference.x) == 0:
+            return None
+        return space.tabulate(reference.x) if space.box.contains(space.frame.inward(reference.x)).all() else None
 
-    def factor(self, a: Array, xi: float, misfit: Matrix) -> tuple[Factor, bool]:
-        """Of the metric of ξ f plus that of the `misfit`, at `a`; and whether a barrier is steep there. Collective."""
-        space, energy, planar = self.space, self.energy, self.space.box.dim == 2
-        energy.displace(a)
-        calm, steep = self._barrier_metric.at(space.expand(a), energy.tables[self._on_cells.domain] if planar else None)
-        scalar = xi * energy.h2 * space.scalar_h2 + xi * self._weight * energy.add_up(calm)
-        if not planar:
-            return factor_isotropic(space, scalar + misfit), False
-        if self.jacobian:
-            on_box = energy.tables[self._on_box.domain].pull(self._on_box.metric())
-            steep = on_box if steep is None else steep + on_box
-        if steep is None:
-            return Cholesky(space.restrict(scalar) + misfit), False
-        return Cholesky(space.restrict(scalar) + (misfit + xi * self._weight * energy.add_up(steep))), True
+    def _domain(self, term: Term) -> Domain:
+        formulation, frame, comm = self.formulation, self.formulation.frame, self.formulation.reference.comm
+        name: str = term.place
+        if frame is not None and name == "box":
+            name = "user's box" if isinstance(term, Functional) else "knots" if term.is_barrier else name
+        if name in self._domains:
+            return self._domains[name]
+        if name == "sample":
+            domain = self.sample.domain(formulation.inward)
+        elif name == "mesh":
+            domain = mesh_domain(formulation.mesh)
+        else:
+            domain = box_domain(comm, self.space.basis, frame if frame and name == "user's box" else self.space.frame)
+        if name == "knots":
+            # All cells of the box count alike, for a map folds where its knots are finest.
+            share = domain.constant(1 / math.prod(len(axis.breaks) - 1 for axis in self.space.basis.axes))
+            domain.density = share / abs(ufl.JacobianDeterminant(domain.mesh))
+        if frame is not None and isinstance(term, Functional):
+            z, placement = frame.inward(domain.points), formulation.placement
+            linear, offset = frame.scale * frame.rotation, np.zeros_like(z)
+            if placement is not None:
+                linear, offset = placement.scale * linear @ placement.rotation, frame.outward_vectors(placement(z) - z)
+            domain.change_coordinates(z, linear, offset)
+        self._domains[name] = domain
+        return domain

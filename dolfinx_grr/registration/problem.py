@@ -1,59 +1,54 @@
 """Registration with a space, an objective and a statement of your choice."""
 
 import time
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_grr.arrays import Array, as_points, positive
+from dolfinx_grr.arrays import Array, as_points, extent, positive
 from dolfinx_grr.errors import InputError, RegistrationError
 from dolfinx_grr.geometry.distance import Locator
-from dolfinx_grr.matching.matches import Pairs
+from dolfinx_grr.matching.matches import Matcher
 from dolfinx_grr.objectives.barriers import ExpMesh
-from dolfinx_grr.objectives.domains import Domain, box_domain, mesh_domain
-from dolfinx_grr.objectives.energy import Energy
-from dolfinx_grr.objectives.objective import Objective, Place
+from dolfinx_grr.objectives.objective import Objective
 from dolfinx_grr.objectives.smoothness import H2
 from dolfinx_grr.parallel import agree, collective, one_blas_thread
-from dolfinx_grr.registration.continuation import Path, follow
+from dolfinx_grr.registration.boundary_layer import FirstCells
+from dolfinx_grr.registration.continuation import Path
+from dolfinx_grr.registration.cpd import CPD, DriftMatcher
+from dolfinx_grr.registration.discretization import Discretization, Formulation
+from dolfinx_grr.registration.iterate import Iterate
+from dolfinx_grr.registration.loop import Loop, Round
 from dolfinx_grr.registration.map import Map
+from dolfinx_grr.registration.prescribed import Partners, Prescribed, Tasks
 from dolfinx_grr.registration.report import Result, conclude
 from dolfinx_grr.registration.sample import CellSample
-from dolfinx_grr.registration.unsorted import CPD
+from dolfinx_grr.registration.walls.walls import Demands, Walls
 from dolfinx_grr.shape import Shape, as_shape
-from dolfinx_grr.solvers.statement import Infeasible, Statement, Task, Tikhonov
-from dolfinx_grr.solvers.tao import Solution, as_options
+from dolfinx_grr.solvers.options import as_options
+from dolfinx_grr.solvers.statement import Infeasible, Statement, Tikhonov
 from dolfinx_grr.spaces.space import Space, whole_number
-from dolfinx_grr.spaces.table import Table
-from dolfinx_grr.validity.reference import Reference, Verdict
+from dolfinx_grr.validity.reference import Reference
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh
 
 # The mesh barrier is assembled on all cells of a mesh up to this size, and on a sample of a larger one.
 _BARRIER_CELLS = 20_000
-# The sample grows at most this often in one solve.
-_RESAMPLINGS = 4
-
-
-@dataclass(frozen=True, eq=False)
-class _State:
-    """A solution on the way to the target, with the sample and the task that led to it."""
-
-    solution: Solution
-    map: Map
-    sample: CellSample | None
-    task: Task
+# In the closest-point rounds after CPD: ξ of the first and of the last, for a source of size 1 and weight 1; and the
+# cost of a slide along the target beside a miss.
+_ROUNDS_XI, _TANGENTIAL_WEIGHT = (1e-6, 1e-9), 0.03
 
 
 class RegistrationProblem:
     """Set up once, solve often: carry the `source` points to a target by a map from `space`. Collective.
 
-    The formulas hold as written, in the mesh's units. The mesh is read as it lies now, and never changed.
+    The formulas hold as written, in the mesh's units. The mesh is read as it lies now: deforming it later changes
+    nothing here.
 
     Args:
         mesh: The mesh that must stay valid.
@@ -84,19 +79,16 @@ class RegistrationProblem:
         with collective(mesh.comm):
             self._source = as_points(source, "the source", reference.dim).copy()
             self._check_parts()
-            if not isinstance(petsc_options or {}, Mapping):
-                raise InputError(f"petsc_options must be a dictionary, not {petsc_options!r}")
             self._options = as_options(petsc_options)
-            if not str(limit := self._options.get("tao_max_it", 0)).isdigit():
-                raise InputError(f"tao_max_it must be a whole number, not {limit!r}")
             self._objective = self._statement.complete(self._objective, self._options)
         agree(mesh.comm, "the source", self._source)
-        self._domains: dict[Place, Domain] = {}
-        kappas = [term.kappa for _, term in self._objective.terms if isinstance(term, ExpMesh)]
-        self._awake = min(kappas, default=np.inf) - 3
+        self._walls, self._tasks = Walls(reference.dim), Tasks()
+        self._first_cells = FirstCells.of(mesh, reference.boundary)
         with one_blas_thread():
-            self._sample = CellSample.draw(mesh, _BARRIER_CELLS, by_measure=True) if kappas else None
-            self._task = self._task_for(self._sample)
+            formulation = Formulation(mesh, reference, self._objective, self._options)
+            sample = CellSample.draw(mesh, _BARRIER_CELLS, 10 * _BARRIER_CELLS, by_measure=True)
+            self._discretization = Discretization(formulation, space, sample)
+            self._energy = self._discretization.energy
 
     def solve(
         self,
@@ -132,118 +124,93 @@ class RegistrationProblem:
             steps = None if steps is None else whole_number(steps, "steps", 1)
             a = np.zeros(self._space.size) if start is None else self._coefficients(start)
         agree(reference.comm, "the target", shape.points)
-        with one_blas_thread():
+        with one_blas_thread(), self._unmoved():
+            matcher: Matcher
             if matched:
-                partners, measure, outliers = shape.points, Pairs(self._source, shape.points).distances, 0
+                matcher = partners = Partners(self._source, shape.points)
             else:
-                partners, projection = self._matching._pair(reference, self._source, shape, self._space)
-                measure, outliers = projection.distances, projection.outliers
+                matcher = self._matching.matcher(reference, self._source, shape, self._space)
+                partners = Partners(self._source, self._closest_points(matcher))
+
+            def concluded(iterate: Iterate, iterations: int, tolerance: float | None, certify: bool) -> Result:
+                cut_short = () if iterate.converged else ("the optimizer stopped before it had converged",)
+                return conclude(
+                    reference,
+                    iterate.map,
+                    matcher.distances(iterate),
+                    tolerance,
+                    first_cells=self._first_cells,
+                    iterations=iterations,
+                    seconds=time.perf_counter() - began,
+                    outliers=matcher.outliers,
+                    notes=shape.notes + cut_short + self._options.notes(),
+                    certify=certify,
+                )
+
             try:
-                state, iterations = self._approach(partners, a, steps, certify)
+                solved = self._reach(partners, Iterate(self._discretization, a), steps, certify)
             except Infeasible as infeasible:
-                closest, seconds = self._map(infeasible.a), time.perf_counter() - began
+                closest = Iterate(self._discretization, infeasible.a)
                 try:
-                    report = conclude(reference, closest, measure(closest), None, iterations=0, seconds=seconds).report
+                    report = concluded(closest, 0, None, False).report
                 except RegistrationError as folded:
                     report = folded.report
-                raise RegistrationError(str(infeasible), report, closest) from None
-            stalled = () if state.solution.converged else ("the optimizer stopped before it had converged",)
-            return conclude(
-                reference,
-                state.map,
-                measure(state.map),
-                tolerance,
-                iterations=iterations,
-                seconds=time.perf_counter() - began,
-                outliers=outliers,
-                notes=shape.notes + stalled,
-                certify=certify,
-            )
+                raise RegistrationError(str(infeasible), report, closest.map) from None
+            return concluded(*solved, tolerance, certify)
 
-    def _approach(self, partners: Array, a: Array, steps: int | None, certify: bool) -> tuple[_State, int]:
-        """Solve directly or by continuation. Returns the state at the target, even if it is folded."""
-        start = _State(Solution(a, 0, True), self._map(a), self._sample, self._task)
-        here = self._source + self._task.table.apply(a)
-        arrivals: list[_State] = []
-        iterations = 0
+    def _reach(self, partners: Partners, start: Iterate, steps: int | None, certify: bool) -> tuple[Iterate, int]:
+        """The iterate at the target, even if it is folded, and the iterations that it took."""
+        direct = steps == 1 or all(term.is_convex for _, term in self._objective.terms)
 
-        def advance(goal: Array, state: _State) -> _State | None:
-            nonlocal iterations
-            try:
-                state = self._solve_once(goal, state, rough=goal is not partners)
-            except Infeasible:
-                if goal is partners:
-                    raise
-                return None
-            iterations += state.solution.iterations
-            arrivals.extend([state] * (goal is partners))
-            sound = self._judge(state).valid
-            return state if sound and (not certify or state.map.certificate(self._mesh).certified) else None
+        def accepts(iterate: Iterate) -> bool:
+            domain, comm = self._reference.domain, self._reference.comm
+            return direct or (iterate.verdict.valid and (not certify or iterate.map.certify(domain, comm).certified))
 
-        convex = all(term.is_convex for _, term in self._objective.terms)
-        if steps == 1 or (steps is None and (convex or not Path.turns(here, partners, self._groups))):
-            direct = advance(partners, start)
-            if (
-                steps == 1
-                or convex
-                or (direct is not None and (direct.solution.converged or "tao_max_it" in self._options))
-            ):
-                return arrivals[0], iterations
-        if not arrivals:
-            self._statement.screen(self._task, partners - self._source)
-        path = Path(here, partners, self._groups)
-        step = min(path.longest_step, 0.5) if steps is None else 1 / steps
-        t, state = follow(lambda t, state: advance(path(t), state), start, step, step)
-        if t < 1 and (state := advance(partners, state) or start) is start:
-            state = min(arrivals, key=lambda arrival: self._reference.judge(arrival.map).inverted)
-        return state, iterations
+        loop, first = (
+            Loop([partners], self._walls, Prescribed([self._statement], accepts, self._tasks)),
+            partners.first(),
+        )
+        path = Path(start(first.source) if start.a.any() else first.source, first.target, self._groups)
+        longest = 1 / steps if steps else 1.0 if direct else path.longest_step
+        demands = Demands(first, None, self._walls)
+        if longest < 1:
+            self._statement.screen(*self._tasks(start.discretization, demands))
+        iterate, arrived = loop.approach(start, path, first, longest)
+        last = Round(iterate, self._statement, demands) if arrived else loop.run(iterate)
+        return loop.reviewed(last).iterate, loop.iterations
 
-    def _solve_once(self, goal: Array, state: _State, rough: bool) -> _State:
-        iterations = 0
-        for _ in range(_RESAMPLINGS):
-            task = replace(state.task, rough=rough)
-            solution = self._statement.solve(task, goal - self._source, state.solution.a)
-            iterations += solution.iterations
-            state = replace(state, solution=replace(solution, iterations=iterations), map=self._map(solution.a))
-            if state.sample is None or self._reference.count <= _BARRIER_CELLS:
-                break
-            verdict = self._reference.judge(state.map)
-            sample = state.sample.widened(verdict.distortion) if verdict.worst > self._awake else state.sample
-            sample = sample.following(verdict.distortion[sample.pool], self._awake)
-            if sample is state.sample:
-                break
-            state = replace(state, sample=sample, task=self._task_for(sample))
-        return state
+    def _closest_points(self, matcher: DriftMatcher) -> Array:
+        """The partners after CPD's rounds, each of which fits the smoothest map to the closest points."""
+        first, space = matcher.first(), self._space
+        if not matcher.continuous:
+            return first.target
+        weight = space.box.volume * (extent(self._source) or self._reference.size) ** (4 - self._reference.dim)
+        formulation = Formulation(self._mesh, self._reference, weight * H2(), {})
+        start = Iterate(Discretization(formulation, space, self._discretization.sample), np.zeros(space.size))
+        statements = [Tikhonov(float(xi)) for xi in np.geomspace(*_ROUNDS_XI, self._matching.rounds)]
+        loop = Loop([matcher], self._walls, Prescribed(statements, lambda _: True, None, _TANGENTIAL_WEIGHT))
+        demands = loop.run(loop.solve(start, Demands(first, None, self._walls)), solved=True).demands
+        assert demands is not None
+        return demands.matches.target
 
-    def _judge(self, state: _State) -> Verdict:
-        nodes, x = self._at_nodes, self._reference.x
-        return self._reference.judge(state.map, None if nodes is None else x + nodes.apply(state.solution.a))
-
-    @cached_property
-    def _at_nodes(self) -> Table | None:
-        """The space at the nodes of a small mesh in its box: quicker than evaluating each map."""
-        reference, small = self._reference, self._reference.count <= _BARRIER_CELLS
-        inside = small and self._space.box.contains(self._space.frame.inward(reference.x)).all()
-        return self._space.tabulate(reference.x) if inside and len(reference.x) else None
-
-    def _task_for(self, sample: CellSample | None) -> Task:
-        comm, space = self._reference.comm, self._space
-        places = {term.place for _, term in self._objective.terms if not isinstance(term, H2)}
-        if "box" in places and "box" not in self._domains:
-            self._domains["box"] = box_domain(comm, space.basis, space.frame)
-        if "mesh" in places and "mesh" not in self._domains:
-            self._domains["mesh"] = mesh_domain(self._mesh)
-        domains = self._domains if sample is None else {**self._domains, "sample": sample.domain()}
-        return Task(Energy.of(comm, space, self._objective, domains), space.tabulate(self._source), self._options)
+    @contextmanager
+    def _unmoved(self) -> Iterator[None]:
+        """Undo any deformation of the mesh for a while, if a `Functional` is assembled on it."""
+        nodes, x = self._mesh.geometry.x[:, : self._reference.dim], self._reference.x
+        if not any(term.place == "mesh" for _, term in self._objective.terms):
+            yield
+            return
+        moved, nodes[:] = nodes.copy(), x
+        try:
+            yield
+        finally:
+            nodes[:] = moved
 
     @cached_property
     def _groups(self) -> Array:
         """The piece of the boundary that each source point is nearest to."""
         boundary = self._reference.boundary
         return boundary.pieces[Locator(boundary.points, boundary.facets).closest(self._source).facet]
-
-    def _map(self, a: Array) -> Map:
-        return Map(self._space.basis, self._space.expand(a), self._space.frame)
 
     def _coefficients(self, start: Map) -> Array:
         basis = self._space.basis

@@ -8,14 +8,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_grr.arrays import Array, as_points, extent, positive
-from dolfinx_grr.errors import InputError, RegistrationError
+from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.box import Box
+from dolfinx_grr.objectives.objective import Objective
 from dolfinx_grr.parallel import agree, collective, one_blas_thread
-from dolfinx_grr.registration.knots import Knots
-from dolfinx_grr.registration.registrar import Registrar
-from dolfinx_grr.registration.report import Result, require_certificate
+from dolfinx_grr.registration.goal import Request
+from dolfinx_grr.registration.map import Map
+from dolfinx_grr.registration.registrar import solve
+from dolfinx_grr.registration.report import Result
+from dolfinx_grr.registration.section import NotPlanar
+from dolfinx_grr.registration.setup import MeshSetup
+from dolfinx_grr.registration.walls.roles import FacetPairs, Roles
 from dolfinx_grr.shape import Shape, as_shape
-from dolfinx_grr.solvers.tao import as_options
+from dolfinx_grr.solvers.options import as_options
+from dolfinx_grr.solvers.statement import Statement
 from dolfinx_grr.validity.reference import Reference
 
 if TYPE_CHECKING:
@@ -31,10 +37,15 @@ def register(
     *,
     moving: ArrayLike | None = None,
     sliding: ArrayLike | None = None,
+    periodic: FacetPairs | None = None,
+    free: ArrayLike | None = None,
     source: ArrayLike | None = None,
     landmarks: ArrayLike | None = None,
     tolerance: float | None = None,
     certify: bool = False,
+    objective: Objective | None = None,
+    statement: Statement | None = None,
+    start: Map | None = None,
     petsc_options: Mapping[str, Any] | None = None,
 ) -> Result:
     """Find a smooth map that carries `mesh` onto `target` and keeps it valid. The mesh is not moved. Collective.
@@ -42,15 +53,24 @@ def register(
     Args:
         mesh: The reference mesh, in 2D or 3D.
         target: Points (n, d) on the new shape of the moving facets, in any order, or a Shape. The same on every rank.
-        moving: This rank's indices of the facets that the target describes. By default all that are not sliding.
-            The other boundary facets stay where they are.
-        sliding: Facets whose nodes may move along their wall: exactly on a plane, within the tolerance on a curve.
-        source: Points (n, d) of the reference. Row i then goes to row i of the target.
+        moving: This rank's indices of the facets that the target describes. By default all that have no other role.
+            Boundary facets with no role are fixed. The nodes of every kind of wall hold to rounding.
+        sliding: Facets whose nodes may move along their wall, flat or curved.
+        periodic: Pairs of sides (facets, facets) with matching nodes, which stay copies of each other under their
+            translation or rotation. Those that the mesh's file declares need not be named.
+        free: Facets that have no target and no wall: they follow the rest.
+        source: Points (n, d) of the reference. Row i then goes to row i of the target: to rounding, unless a
+            `tolerance` or a `statement` is given.
         landmarks: A few known pairs beside the target: two arrays (k, d), on the reference and on the target, or one
             array (k, 2d) with a pair in each row.
         tolerance: The largest residual to accept, in the mesh's units. By default the fit is made as close as the
             cells bear, and refused above 1% of the size of the moving boundary.
         certify: Require that the map be proven one-to-one, not only that the mesh be valid.
+        objective: What to minimize, in place of `default_objective(d)`. The built-in terms are taken in units of the
+            size of the moving boundary, and a `Functional` as it is written.
+        statement: How to trade the objective against the misses, in the mesh's units. By default ξ is lowered until
+            the fit is close enough.
+        start: The map for a nearby target, from which the knots and the matches carry on.
         petsc_options: Passed on to each TAO solve, without prefix: `{"tao_monitor": None}`.
 
     Raises:
@@ -60,41 +80,30 @@ def register(
     began, reference = time.perf_counter(), Reference.of(mesh)
     with collective(mesh.comm):
         shape = as_shape(target, reference.dim)
-        start = None if source is None else on_reference(reference, source, "the source")
-        check_target(reference, shape, start)
-        pairs = _landmarks(reference, landmarks)
+        partners = None if source is None else on_reference(reference, source, "the source")
+        check_target(reference, shape, partners)
+        pairs = np.array(_landmarks(reference, landmarks))
         tolerance = None if tolerance is None else positive(tolerance, "the tolerance")
-    agree(mesh.comm, "the target", np.vstack([shape.points, *pairs, *([] if start is None else [start])]))
-    options = as_options(petsc_options)
+        _check_parts(reference, objective, statement, start)
+        request = Request(shape, partners, pairs, tolerance, certify, objective, statement, start)
+        options = as_options(petsc_options)
+    agree(mesh.comm, "the target", np.vstack([shape.points, *pairs, *([] if partners is None else [partners])]))
+    if start is not None:
+        agree(mesh.comm, "the start", start.coefficients)
     with one_blas_thread():
-        registrar = Registrar(mesh, moving, sliding, options)
-        return solve(registrar, shape, start, pairs, tolerance, began, certify)
+        roles = Roles.of(mesh, moving, sliding, periodic, free)
+        try:
+            return solve(MeshSetup(mesh, roles), request, options, began)
+        except NotPlanar:
+            return solve(MeshSetup(mesh, roles, pair_thin=False), request, options, began)
 
 
-def solve(
-    registrar: Registrar,
-    shape: Shape,
-    start: Array | None,
-    pairs: tuple[Array, Array],
-    tolerance: float | None,
-    began: float,
-    certify: bool = False,
-    knots: Knots | None = None,
-) -> Result:
-    """`register` for checked input, from the given first `knots` or from those that suit the target."""
-    goal = registrar.goal(shape, start, pairs, tolerance)
-    knots = knots or registrar.knots(goal)
-    try:
-        result = registrar.fit(goal, knots, began, shape.notes)
-        return require_certificate(result) if certify else result
-    except RegistrationError as failure:
-        # The mesh barrier cannot see a map fold in a hole or between cells. The Jacobian barrier can, at a price.
-        report = failure.report
-        if report is None or report.inverted or report.residual > report.tolerance:
-            raise
-    goal = registrar.goal(shape, start, pairs, tolerance)
-    result = registrar.fit(goal, knots, began, shape.notes, jacobian=True)
-    return require_certificate(result) if certify else result
+def _check_parts(reference: Reference, objective: Any, statement: Any, start: Any) -> None:
+    for name, (given, kind) in {"objective": (objective, Objective), "statement": (statement, Statement)}.items():
+        if given is not None and not isinstance(given, kind):
+            raise InputError(f"{given!r} cannot serve as the {name}")
+    if start is not None and not (isinstance(start, Map) and start.dim == reference.dim):
+        raise InputError(f"start must be a {reference.dim}D Map, such as the `map` of an earlier result, not {start!r}")
 
 
 def check_target(reference: Reference, target: Shape, source: Array | None) -> None:

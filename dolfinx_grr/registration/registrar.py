@@ -1,177 +1,194 @@
-"""Setting a mesh up for `register`, and steering one registration from the raw target to the checked map."""
+"""Steering one run of `register`, from the raw target to the checked map."""
 
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from dolfinx_grr.arrays import Array, Motion, extent, lengths
-from dolfinx_grr.errors import InputError
+from dolfinx_grr.arrays import Array, lengths
+from dolfinx_grr.errors import RegistrationError
 from dolfinx_grr.geometry.distance import Locator
 from dolfinx_grr.geometry.patches import connected_pieces
-from dolfinx_grr.matching.align import Similarity, fit_similarity
-from dolfinx_grr.matching.matches import Distances, Matcher, Pairs
-from dolfinx_grr.matching.planar.matcher import PlanarMatcher
-from dolfinx_grr.matching.sliding import SlidingMatcher
-from dolfinx_grr.matching.surface.matcher import SpatialMatcher
+from dolfinx_grr.matching.matches import Matches
+from dolfinx_grr.objectives.objective import Objective
+from dolfinx_grr.objectives.smoothness import H2
 from dolfinx_grr.parallel import collective
-from dolfinx_grr.registration.discretization import Setting
-from dolfinx_grr.registration.knots import Knots, choose_frame
+from dolfinx_grr.registration.adaptive import Adaptive
+from dolfinx_grr.registration.continuation import Path
+from dolfinx_grr.registration.discretization import Discretization, Formulation
+from dolfinx_grr.registration.finishing import finishes
+from dolfinx_grr.registration.goal import Goal, Request
+from dolfinx_grr.registration.iterate import Iterate
+from dolfinx_grr.registration.knots import Knots
+from dolfinx_grr.registration.loop import Loop, Round
 from dolfinx_grr.registration.map import Map
-from dolfinx_grr.registration.morph import Morph
+from dolfinx_grr.registration.prescribed import Partners, Prescribed
 from dolfinx_grr.registration.report import Result, conclude
-from dolfinx_grr.registration.rounds import Rounds
-from dolfinx_grr.registration.walls import Patch, Walls, split_boundary
-from dolfinx_grr.shape import Shape, Wall
-from dolfinx_grr.solvers.tao import Options
-from dolfinx_grr.validity.reference import Reference
+from dolfinx_grr.registration.sample import CellSample
+from dolfinx_grr.registration.setup import MeshSetup
+from dolfinx_grr.solvers.constrained import Morozov
+from dolfinx_grr.solvers.options import PetscOptions, as_options
+from dolfinx_grr.solvers.statement import Infeasible, Statement
 
-if TYPE_CHECKING:
-    from dolfinx.mesh import Mesh
-
-# In units of the size of the moving boundary: the miss to aim for, by dimension, and the largest to accept.
-_AIM, _TOLERANCE = {2: 4e-5, 3: 3e-4}, 1e-2
-# The weight of one landmark, where the whole boundary has weight 1.
-_LANDMARK = 0.05
-# Between walls, a target this many times too large or too small is likely in other units. An inch is 25.4 mm.
-_OVERSIZE = 20
+# A solve settles the points to within the aim, or this part of their motion if that is less.
+_PART_OF_MOTION = 1e-3
 
 
-@dataclass(frozen=True, eq=False)
-class Goal:
-    """A target, made ready: in the frame's coordinates, and brought back by `placement`.
+def solve(
+    setup: MeshSetup, request: Request, options: PetscOptions, began: float, knots: Knots | None = None
+) -> Result:
+    """`register` for checked input, from the given first `knots` or from those that suit the target. Collective.
 
-    Attributes:
-        matchers: That of the target; then those of the landmarks and of the curved sliding walls.
-        placement: The similarity that follows the fitted map. It is the identity if there are walls.
-        matched: Whether the partners are known.
-        aim: The miss at which to stop.
-        tolerance: The largest miss to accept.
+    Raises:
+        RegistrationError: If the mesh is not valid or does not fit.
     """
+    objective = request.objective or setup.defaults.objective
+    try:
+        return _Run(setup, request, objective, options, knots).result(began)
+    except RegistrationError as failure:
+        # The mesh barrier cannot see a map fold in a hole or between cells. The Jacobian barrier can, at a price.
+        report = failure.report
+        if report is None or report.inverted or report.residual > report.tolerance:
+            raise
+    barrier = _h2_weight(objective) * setup.defaults.jacobian_barrier
+    return _Run(setup, request, objective + barrier, options, knots).result(began)
 
-    matchers: list[Matcher]
-    placement: Similarity
-    matched: bool
-    aim: float
-    tolerance: float
 
-    def distances(self, motion: Motion) -> Distances:
-        main, *others = (matcher.distances(motion) for matcher in self.matchers)
-        return main._replace(residual=max(part.residual for part in [main, *others])).scaled(self.placement.scale)
+class _Run:
+    """The loop with the adaptive schedule; then with the user's statement, if there is one; then the finish."""
 
-
-class Registrar:
-    """A mesh with its boundary split into moving, fixed and sliding facets. All methods are collective."""
-
-    def __init__(self, mesh: "Mesh", moving: ArrayLike | None, sliding: ArrayLike | None, options: Options) -> None:
-        self.mesh, self.reference = mesh, Reference.of(mesh)
-        moves, fixed, slides = split_boundary(mesh, moving, sliding)
-        held, guides = Patch.all_of(fixed), Patch.all_of(slides)
-        planes = [patch for patch in guides if patch.normal is not None]
-        self.frame = frame = choose_frame(moves.points, planes, held)
-        self.free = not held and not guides
-        self.boundary = Wall(frame.inward(moves.points), moves.facets)
-        self._curved = [patch.inward(frame).shape for patch in guides if patch.normal is None]
-        walls = Walls([patch.inward(frame) for patch in held], [patch.inward(frame) for patch in planes])
-        self.setting = Setting(mesh.comm, frame, walls, options)
-
-    def goal(
-        self, target: Shape, source: Array | None, landmarks: tuple[Array, Array], tolerance: float | None
-    ) -> Goal:
-        """Pair the boundary with a checked target. All arguments are in the user's units."""
-        frame, dim = self.frame, self.reference.dim
-        shape = Shape(frame.inward(target.points), target.facets)
-        here, there = (frame.inward(points) for points in landmarks)
-        # Medians, so that stray points do not count.
-        width = 2 * np.median(lengths(target.points - np.median(target.points, axis=0)))
-        if self.setting.walls.fixed and width > _OVERSIZE * self.reference.size:
-            raise InputError(
-                f"the target is about {width:.3g} across, but the whole mesh with its fixed walls only "
-                f"{self.reference.size:.3g}: check its units"
-            )
-        with collective(self.mesh.comm):
-            main: Pairs | PlanarMatcher | SpatialMatcher
-            if source is not None:
-                start = frame.inward(source)
-                pose = fit_similarity(start, shape.points) if self.free else Similarity(1.0, np.eye(dim), np.zeros(dim))
-                main = Pairs(start, pose.inverse()(shape.points))
-                cloud = main.target
-            else:
-                blunt = _TOLERANCE if tolerance is None else tolerance / frame.scale
-                arguments = self.boundary, shape, (here, there), self.free
-                main = PlanarMatcher(*arguments, blunt) if dim == 2 else SpatialMatcher(*arguments)
-                pose, cloud = main.placement, main.cloud
-            accepted = _TOLERANCE if tolerance is None else tolerance / frame.scale / pose.scale
-            self.setting.walls.check_clear_of(cloud, min(accepted, 1e-3) + 4 * main.noise, frame)
-        matchers: list[Matcher] = [main]
-        if len(here):
-            matchers.append(Pairs(here, pose.inverse()(there), _LANDMARK * len(here)))
-        matchers += [SlidingMatcher(wall, 1 / min(len(self.boundary.points), 2000)) for wall in self._curved]
-        return Goal(matchers, pose, source is not None, _AIM[dim] if tolerance is None else 0.6 * accepted, accepted)
-
-    def knots(self, goal: Goal) -> Knots:
-        """The box and the first knots for a goal."""
-        firsts = [matcher.first() for matcher in goal.matchers]
-        corners = np.vstack([self.frame.inward(self.reference.boundary.points), *(first.source for first in firsts)])
-        motion = float(lengths(firsts[0].target - firsts[0].source).max())
-        return Knots.around(self.boundary.points, motion, corners, self.setting.walls)
-
-    def fit(self, goal: Goal, knots: Knots, began: float, notes: tuple[str, ...], jacobian: bool = False) -> Result:
-        """Run the rounds and check the whole mesh; with `jacobian`, under a barrier on det ∇Φ as well.
-
-        Raises:
-            RegistrationError: If the mesh is not valid or does not fit.
-        """
-        reference, rounds = self.reference, Rounds(self.reference, goal.matchers, goal.aim, goal.tolerance)
-        morph = Morph.identity(self.mesh, self.setting, knots, jacobian)
-        best = rounds.run(rounds.approach(morph, self._groups(goal), goal.matched), goal.matched)
-        map = self._placed(best.morph, goal.placement)
-        # Only a pool of a large mesh's cells has been watched. If another is much worse, it joins them.
-        for _ in range(3):
-            sample = best.morph.on.sample
-            if not best.valid or (widened := sample.widened(reference.judge(map).distortion)) is sample:
-                break
-            best = rounds.again(best, best.morph.changed(sample=widened))
-            map = self._placed(best.morph, goal.placement)
-        distances = goal.distances(best.morph).scaled(self.frame.scale)
-        return conclude(
-            reference,
-            map,
-            distances,
-            goal.tolerance * self.frame.scale * goal.placement.scale,
-            iterations=rounds.iterations,
-            seconds=time.perf_counter() - began,
-            outliers=goal.matchers[0].outliers,
-            notes=(*notes, *self._notes(goal, best.miss)),
+    def __init__(
+        self, setup: MeshSetup, request: Request, objective: Objective, options: PetscOptions, knots: Knots | None
+    ) -> None:
+        self._setup, self._request, self._options = setup, request, options
+        with collective(setup.reference.comm):
+            self._stated = objective if request.statement is None else request.statement.complete(objective, options)
+            self._goal = goal = Goal.of(setup, request)
+        defaults, self._first = setup.defaults, goal.matchers[0].first()
+        knots = knots if request.start is None else setup.knots_of(request.start)
+        if knots is None:
+            held = np.vstack([matcher.first().source for matcher in goal.matchers])
+            knots = setup.knots(float(lengths(self._first.target - self._first.source).max()), held)
+        thickness = 1.0 if (axis := setup.walls.thin_axis) is None else float(np.ptp(knots.breaks[axis]))
+        formulation = Formulation(
+            setup.mesh,
+            setup.reference,
+            objective / _h2_weight(objective),
+            options if request.statement is None else as_options(None),
+            setup.frame,
+            None if setup.walls else goal.placement,
+            thickness=thickness,
         )
+        self._start = self._first_iterate(formulation, knots)
+        motion = float(lengths(self._first.target - self._start(self._first.source)).max())
+        slides = request.source is None or len(goal.matchers) > 1 or bool(setup.walls.sliding and setup.walls.in_misfit)
+        xi = defaults.first_xi if slides and request.start is None else defaults.first_xi_for_partners
+        accuracy = goal.aim if request.source is None else min(goal.aim, _PART_OF_MOTION * motion)
+        self._schedule = Adaptive(defaults, setup.walls, knots, xi, goal.aim, goal.tolerance, accuracy)
+        self._loop = Loop(goal.matchers, setup.walls, self._schedule)
 
-    def _notes(self, goal: Goal, miss: float) -> Iterator[str]:
-        main = goal.matchers[0]
-        yield from main.notes
-        if noise := main.noise * self.frame.scale * goal.placement.scale:
-            yield f"the target was smoothed: its noise is about {noise:.2g}"
-        if not self.free and isinstance(main, (PlanarMatcher, SpatialMatcher)):
-            ratio = extent(main.cloud) / extent(self.boundary.points)
-            if not 1 / _OVERSIZE < ratio < _OVERSIZE:
-                yield f"the target is {ratio:.2g} times the size of the moving boundary: check its units"
-        if goal.aim * 10 < miss <= goal.tolerance:
-            yield "a closer fit was not found, or would have cost too much cell quality: ask for it with a tolerance"
+    def result(self, began: float) -> Result:
+        setup, request, goal = self._setup, self._request, self._goal
+        best, unit = self._fit(), setup.frame.scale * goal.placement.scale
+        tolerance, notes = goal.tolerance * unit, [*request.target.notes, *setup.wall_setup.notes]
+        if request.statement is not None:
+            if request.tolerance is None and isinstance(request.statement, Morozov):
+                tolerance += np.sqrt(setup.reference.dim) * request.statement.delta
+            best = self._solve_statement(best, request.statement)
+            notes += [] if best.iterate.converged else ["the optimizer stopped before it had converged"]
+        exact = request.exact and best.miss <= goal.tolerance
+        failure = None
+        for map, remarks in finishes(setup, best.iterate.map, request, exact, goal.placement.scale):
+            distances = goal.distances(setup.inward(map)).scaled(setup.frame.scale)
+            try:
+                return conclude(
+                    setup.reference,
+                    map,
+                    distances,
+                    tolerance,
+                    iterations=self._loop.iterations,
+                    seconds=time.perf_counter() - began,
+                    outliers=goal.matchers[0].outliers,
+                    notes=(*notes, *self._notes(map, distances.residual / unit), *remarks, *self._options.notes()),
+                    certify=request.certify,
+                    first_cells=setup.first_cells,
+                )
+            except RegistrationError as error:
+                failure = error
+        assert failure is not None
+        raise failure
 
-    def _groups(self, goal: Goal) -> Array:
-        """The piece of the moving boundary that each first match is nearest to."""
-        source, facets = goal.matchers[0].first().source, self.boundary.facets
-        pieces = connected_pieces(facets)
-        if not pieces.any():
+    def _first_iterate(self, formulation: Formulation, knots: Knots) -> Iterate:
+        setup, start = self._setup, self._request.start
+        space, defaults = setup.walls.space(knots), setup.defaults
+        sample = CellSample.draw(
+            setup.mesh, defaults.sampled_cells, defaults.monitored_cells, False, setup.frame.inward
+        )
+        a = np.zeros(space.size)
+        if start is not None:
+            back, smooth = (
+                self._goal.placement.inverse(),
+                setup.inward(Map(start.basis, start.coefficients, start.frame)),
+            )
+            a = space.project(knots.basis.interpolate(lambda points: back(smooth(points)) - points))
+            sample = sample.enlarged(knots.count * 2 // 3)
+        iterate = Iterate(Discretization(formulation, space, sample), a)
+        return iterate if start is None else iterate.resampled()
+
+    def _fit(self) -> Round:
+        loop, first = self._loop, self._first
+        path = Path(self._start(first.source), first.target, self._pieces(first.source))
+        iterate, _ = loop.approach(self._start, path, first, path.longest_step)
+        # With known partners, the approach was the first round.
+        return loop.reviewed(loop.run(iterate, solved=self._request.source is not None))
+
+    def _solve_statement(self, best: Round, statement: Statement) -> Round:
+        """From the fit of the adaptive schedule, whose matches stay. Knots are refined while it is infeasible."""
+        if best.demands is None:
+            return best
+        iterate, old = best.iterate, best.iterate.discretization
+        formulation = replace(old.formulation, objective=self._stated, options=self._options)
+        iterate = Iterate(Discretization(formulation, old.space, old.sample), iterate.a)
+        partners = Partners(*self._partners(best.iterate, best.demands.matches))
+        loop = Loop([partners], self._setup.walls, Prescribed([statement], lambda _: True))
+        while True:
+            try:
+                last = loop.run(iterate)
+                self._loop.iterations += loop.iterations
+                return last
+            except Infeasible as infeasible:
+                closest = loop.assess(Iterate(iterate.discretization, infeasible.a))
+                if (
+                    finer := self._schedule.refined_at_misses(iterate, closest)
+                ).discretization.space is iterate.discretization.space:
+                    raise RegistrationError(str(infeasible), None, closest.iterate.map) from None
+                iterate = finer
+
+    def _partners(self, iterate: Iterate, matches: Matches) -> tuple[Array, Array]:
+        """All known pairs; or each matched point once, with its foot on the target."""
+        frame, request = self._setup.frame, self._request
+        if request.source is not None:
+            return frame.inward(request.source), self._goal.placement.inverse()(frame.inward(request.target.points))
+        matches = matches.select(np.sort(np.unique(matches.source, axis=0, return_index=True)[1]))
+        return matches.source, matches.target
+
+    def _pieces(self, source: Array) -> Array:
+        """The piece of the moving boundary that each point is nearest to."""
+        boundary = self._setup.boundary
+        if not (pieces := connected_pieces(boundary.facets)).any():
             return np.zeros(len(source), int)
-        return pieces[Locator(self.boundary.points[facets[:, 0]]).closest(source).facet]
+        return pieces[Locator(boundary.points[boundary.facets[:, 0]]).closest(source).facet]
 
-    def _placed(self, morph: Morph, placement: Similarity) -> Map:
-        """The similarity after the map. The splines hold every affine field, so it is exact."""
-        if not self.free:
-            return morph.map
-        basis, linear = morph.on.knots.basis, placement.scale * placement.rotation
-        coefficients = basis.affine(linear - np.eye(basis.dim), placement.shift) + morph.coefficients @ linear.T
-        return Map(basis, coefficients, self.frame)
+    def _notes(self, map: Map, residual: float) -> Iterator[str]:
+        goal = self._goal
+        yield from goal.matchers[0].notes
+        yield from goal.advice
+        if self._request.statement is None and 10 * goal.aim < residual <= goal.tolerance:
+            yield "a closer fit was not found, or would have cost too much cell quality: ask for it with a tolerance"
+        yield from self._setup.wall_setup.partings(self._setup.inward(map))
+
+
+def _h2_weight(objective: Objective) -> float:
+    """The schedule's ξ is for an H² term of weight 1."""
+    return sum(weight for weight, term in objective.terms if isinstance(term, H2)) or 1.0

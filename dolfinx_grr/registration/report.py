@@ -1,11 +1,13 @@
 """What a registration hands over: the map, and the truth about it."""
 
+import math
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
 from dolfinx_grr.errors import RegistrationError
 from dolfinx_grr.matching.matches import Distances
+from dolfinx_grr.registration.boundary_layer import FirstCells
 from dolfinx_grr.registration.map import Certificate, Map
 from dolfinx_grr.validity.domain import Domain
 from dolfinx_grr.validity.reference import Reference
@@ -19,17 +21,21 @@ class Report:
         mesh_to_target: The largest distance from a moved boundary node (or `source` point) to the target.
         target_to_mesh: The largest distance from a target point to the moved boundary (or its `source` point).
         residual: The figure that is held against the tolerance: the larger of those two, less what noise and the
-            straight facets between the mesh's nodes explain. Landmarks and curved sliding walls count too.
+            straight facets between the mesh's nodes explain. Landmarks count too.
         tolerance: The largest residual accepted, or None if any was.
         quality_before: The least cell quality of the reference: 1 for a regular cell, 0 for a flat one.
         quality_after: That of the moved mesh.
+        worst_cell: The input number of the first inverted cell, or else of that with the least quality after.
+        worst_cell_centre: Where that cell is on the reference.
         inverted: The number of inverted cells.
         valid: Whether no cell is inverted and the boundary does not cross itself. None if a model was told not
-            to check; `quality_after` is then NaN, and `inverted` 0.
+            to check; `quality_after` is then NaN, `inverted` 0, and the worst cell None.
         outliers: The number of target points that were ignored.
         iterations: Of the optimizer, in all.
         seconds: Wall time.
         notes: Anything else that you should know.
+
+    `first_cell_height` and `orthogonality_change` are those of the shortest edge that leaves each moving node.
     """
 
     mesh_to_target: float
@@ -38,6 +44,8 @@ class Report:
     tolerance: float | None
     quality_before: float
     quality_after: float
+    worst_cell: int | None
+    worst_cell_centre: tuple[float, ...] | None
     inverted: int
     valid: bool | None
     outliers: int
@@ -46,6 +54,21 @@ class Report:
     notes: tuple[str, ...]
     _map: Map = field(repr=False)
     _domain: Domain = field(repr=False)
+    _first_cells: FirstCells = field(repr=False)
+
+    @cached_property
+    def _boundary_layer(self) -> tuple[tuple[float, float], float]:
+        return self._first_cells.changes(self._map)
+
+    @property
+    def first_cell_height(self) -> tuple[float, float]:
+        """The least and the greatest height of the first cell over the moving boundary, after over before."""
+        return self._boundary_layer[0]
+
+    @property
+    def orthogonality_change(self) -> float:
+        """The largest change, in degrees, of the angle at which the first cell leaves the moving boundary."""
+        return self._boundary_layer[1]
 
     @cached_property
     def _certificate(self) -> Certificate:
@@ -63,13 +86,15 @@ class Report:
 
     def as_dict(self) -> dict[str, Any]:
         """All figures, ready for JSON."""
-        names = [entry.name for entry in fields(self) if entry.repr] + ["certified", "jacobian_bound"]
+        names = [entry.name for entry in fields(self) if entry.repr]
+        names += ["certified", "jacobian_bound", "first_cell_height", "orthogonality_change"]
         return {name: getattr(self, name) for name in names} | {"notes": list(self.notes)}
 
     def __str__(self) -> str:
         limit = "" if self.tolerance is None else f" (tolerance {self.tolerance:.2e})"
         crossed = "NOT VALID: the boundary crosses itself" if self.inverted == 0 else "NOT VALID"
         state = f"{'valid' if self.valid else crossed}, {self.inverted} cells inverted"
+        place, ((low, high), turn) = ", ".join(f"{x:.4g}" for x in self.worst_cell_centre or ()), self._boundary_layer
         rows = {
             "mesh": "NOT CHECKED" if self.valid is None else state,
             "map": f"{'certified' if self.certified else 'not certified'}, Jacobian at least {self.jacobian_bound:.3g}",
@@ -77,11 +102,14 @@ class Report:
             "target to mesh": f"{self.target_to_mesh:.2e}",
             "residual": f"{self.residual:.2e}{limit}",
             "least quality": f"{self.quality_before:.3g} before, {self.quality_after:.3g} after",
+            "worst cell": f"number {self.worst_cell}, at ({place}) on the reference" if place else "",
+            "first cell": f"height {low:.3g} to {high:.3g} times what it was" if math.isfinite(low) else "",
+            "orthogonality": f"changed by at most {turn:.3g} degrees at the wall" if math.isfinite(turn) else "",
             "outliers": f"{self.outliers}",
             "work": f"{self.iterations} iterations, {self.seconds:.3g} s",
         }
         lines = [*rows.items(), *(("note", note) for note in self.notes)]
-        return "\n".join(f"{name:<16}{text}" for name, text in lines)
+        return "\n".join(f"{name:<16}{text}" for name, text in lines if text)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +126,7 @@ def conclude(
     distances: Distances,
     tolerance: float | None,
     *,
+    first_cells: FirstCells,
     iterations: int,
     seconds: float,
     outliers: int = 0,
@@ -113,6 +142,8 @@ def conclude(
         tolerance,
         reference.quality,
         verdict.quality,
+        int(verdict.cell),
+        tuple(float(x) for x in verdict.centre),
         verdict.inverted,
         verdict.valid,
         outliers,
@@ -121,6 +152,7 @@ def conclude(
         (*notes, *verdict.notes),
         map,
         reference.domain,
+        first_cells,
     )
     if not verdict.valid:
         raise RegistrationError(f"found no map that keeps the mesh valid: {verdict.fault}", report, map)

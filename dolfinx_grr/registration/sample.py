@@ -1,7 +1,8 @@
 """Choosing the cells on which the mesh barrier is assembled.
 
 The map is smooth, so most cells say nothing new. Each cell is drawn with a chance that grows with its distortion,
-and counts by the inverse of that chance. The draw depends on the cell's number in the input, not on its rank.
+and counts by the inverse of that chance. The draw is even in space: a random one would leave gaps, into which a heavy
+barrier pushes the strain. It does not depend on how the cells are distributed over the ranks.
 """
 
 from dataclasses import dataclass, replace
@@ -12,31 +13,32 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array, Motion
+from dolfinx_grr.arrays import Array, Motion, extent
 from dolfinx_grr.geometry.fingerprint import uniform
 from dolfinx_grr.objectives.domains import Domain, sample_domain
-from dolfinx_grr.parallel import reduce_all
+from dolfinx_grr.parallel import gather_all, reduce_all
 from dolfinx_grr.validity.cells import Cells
 from dolfinx_grr.validity.reference import Reference
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh
 
-# Meshes of up to this many cells are watched whole between solves; of larger ones, a pool of about so many.
-WATCHED, _POOL = 120_000, 10_000
 # Beyond this distortion all cells are equally urgent.
 _URGENT = 30.0
+# A sample that has only missed the very worst cell is within this factor of it.
+_OVERLOOKED = 1.15
 # Below this distortion, a cell outside the pool is not worth another solve.
 _HARMLESS = 4.0
 # Cells of lower quality, such as those of a boundary layer, count no more than one of this quality.
 _POOR = 0.67
 # However fine the mesh, the cells at its boundary count as if they were this part of it.
 _OUTER = 0.1
+_GOLDEN = (np.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True, eq=False)
 class CellSample:
-    """A pool of this rank's cells that is watched, and the part of it that is assembled.
+    """A pool of this rank's cells that is monitored, and the part of it that is assembled.
 
     Attributes:
         reference: The mesh.
@@ -45,6 +47,7 @@ class CellSample:
         pool: Indices of owned cells.
         shares: The part of the whole mesh that each cell of the pool stands for.
         chances: With which each cell of the pool is assembled.
+        tickets: A number in [0, 1) for each cell of the pool, which is assembled if that is below its chance.
     """
 
     reference: Reference
@@ -53,33 +56,46 @@ class CellSample:
     pool: Array
     shares: Array
     chances: Array
+    tickets: Array
 
     @classmethod
-    def draw(cls, mesh: "Mesh", budget: int, by_measure: bool) -> "CellSample":
-        """Cells count `by_measure`, or else the more the poorer they are: those set the least quality. Collective."""
+    def draw(
+        cls, mesh: "Mesh", budget: int, monitored: int, by_measure: bool, inward: Motion = np.asarray
+    ) -> "CellSample":
+        """About `budget` cells from a pool of about `monitored`. Collective.
+
+        Cells count `by_measure`, or else the more the poorer they are: those set the least quality. The draw
+        does not change with the mesh's orientation if the coordinates that `inward` gives do not.
+        """
         reference = Reference.of(mesh)
-        keys = np.asarray(mesh.topology.original_cell_index)[: len(reference.cells)].astype(np.uint64)
+        keys = reference.numbers.astype(np.uint64)
         weights = reference.cells.measures(reference.x) if by_measure else _attention(reference)
         shares = weights / mesh.comm.allreduce(weights.sum())
         interest = np.maximum(shares / 2, 1 / reference.count)
-        watched = np.ones(len(keys)) if reference.count <= WATCHED else np.minimum(max(_POOL, 2 * budget) * interest, 1)
-        pool = np.flatnonzero(uniform(keys) < watched)
-        chances = np.minimum(budget * interest[pool] / watched[pool], 1)
-        return cls(reference, keys, budget, pool, shares[pool] / watched[pool], chances)
+        in_pool = np.minimum(monitored * interest, 1)
+        pool = np.flatnonzero(uniform(keys) < in_pool)
+        chances = np.minimum(budget * interest[pool] / in_pool[pool], 1)
+        tickets = _tickets(reference, pool, inward) if budget < reference.count else np.zeros(len(pool))
+        return cls(reference, keys, budget, pool, shares[pool] / in_pool[pool], chances, tickets)
 
     @property
-    def whole(self) -> bool:
-        """Whether every cell of the mesh is watched."""
-        return self.reference.count <= WATCHED
+    def complete(self) -> bool:
+        """Whether every cell of the mesh is assembled."""
+        return self.budget >= self.reference.count
+
+    @cached_property
+    def monitors_all(self) -> bool:
+        """Whether the pool is the whole mesh. Collective."""
+        return self.reference.comm.allreduce(len(self.pool)) == self.reference.count
 
     def enlarged(self, budget: int) -> "CellSample":
         """With a larger budget, if it is larger by half."""
-        if budget < 1.5 * self.budget or self.budget >= self.reference.count:
+        if budget < 1.5 * self.budget or self.complete:
             return self
         return replace(self, budget=budget, chances=np.minimum(self.chances * budget / self.budget, 1))
 
     @cached_property
-    def _watched(self) -> tuple[Cells, Array]:
+    def _monitored(self) -> tuple[Cells, Array]:
         """The cells of the pool, and their own array of nodes."""
         cells = self.reference.cells
         if len(self.pool) == len(cells):
@@ -89,41 +105,43 @@ class CellSample:
 
     @cached_property
     def _chosen(self) -> Array:
-        return uniform(self.keys[self.pool], 1) < self.chances
+        return self.tickets < self.chances
 
     def domain(self, inward: Motion = np.asarray) -> Domain:
         """The chosen cells, in the coordinates that `inward` gives."""
-        cells, x = self._watched
+        cells, x = self._monitored
         shares = (self.shares / self.chances)[self._chosen]
         return sample_domain(self.reference.comm, cells.select(self._chosen), inward(x), shares)
 
     def distortion(self, motion: Motion) -> Array:
         """Of each cell of the pool; infinite where it is inverted."""
-        cells, x = self._watched
+        cells, x = self._monitored
         return cells.survey(x, motion(x), self.reference.orientation[self.pool]).distortion
 
     def places(self, which: Array) -> tuple[Array, Array]:
         """The centres and the widths of some cells of the pool."""
-        cells, x = self._watched
+        cells, x = self._monitored
         corners = x[cells.nodes[which, : cells.element.vertices]]
         return corners.mean(axis=1), np.linalg.norm(corners - corners[:, :1], axis=2).max(axis=1)
 
-    def following(self, distortion: Array, awake: float) -> "CellSample":
-        """Draw more cells if one that is left out is worse than `awake` and than all that are in. Collective."""
+    def overlooks(self, distortion: Array) -> bool:
+        """Whether a cell of the pool that is left out is clearly worse than all that are in. Collective."""
+        inside, outside = self._worst(distortion)
+        return bool(outside > _OVERLOOKED * inside)
+
+    def following(self, distortion: Array, threshold: float) -> "CellSample":
+        """Draw more cells if one that is left out is worse than `threshold` and than all that are in. Collective."""
         comm, level = self.reference.comm, np.minimum(distortion, _URGENT)
-        worst = [level[self._chosen].max(initial=1), level[~self._chosen].max(initial=1)]
-        inside, outside = reduce_all(comm, np.array(worst), MPI.MAX)
-        if outside <= awake or (outside < 1.05 * inside and outside < _URGENT):
+        inside, outside = self._worst(level)
+        if outside <= threshold or (outside < 1.05 * inside and outside < _URGENT):
             return self
         urgency = ((level - 1) / (max(inside, outside) - 1)) ** 4
         wanted = self.budget / 2 * urgency / comm.allreduce(urgency.sum())
         return replace(self, chances=np.clip(wanted, self.chances, 1))
 
     def widened(self, distortion: Array) -> "CellSample":
-        """Given the distortion of every owned cell, watch those too that are well above the pool's. Collective."""
+        """Given the distortion of every owned cell, monitor those too that are well above the pool's. Collective."""
         comm = self.reference.comm
-        if self.whole:
-            return self
         worst = comm.allreduce(distortion[self.pool].max(initial=1), op=MPI.MAX)
         offenders = np.setdiff1d(np.flatnonzero(distortion > min(max(1.5 * worst, _HARMLESS), _URGENT)), self.pool)
         if (count := comm.allreduce(len(offenders))) == 0:
@@ -131,11 +149,31 @@ class CellSample:
         part = min(1, self.budget / count)
         offenders = offenders[uniform(self.keys[offenders], 2) < part]
         order = np.argsort(np.concatenate([self.pool, offenders]))
-        pool, shares, chances = (
+        olds = self.pool, self.shares, self.chances, self.tickets
+        pool, shares, chances, tickets = (
             np.concatenate([old, np.broadcast_to(new, len(offenders))])[order]
-            for old, new in [(self.pool, offenders), (self.shares, 1 / part / self.reference.count), (self.chances, 1)]
+            for old, new in zip(olds, (offenders, 1 / part / self.reference.count, 1, 0), strict=True)
         )
-        return replace(self, pool=pool, shares=shares, chances=chances)
+        return replace(self, pool=pool, shares=shares, chances=chances, tickets=tickets)
+
+    def _worst(self, distortion: Array) -> Array:
+        """The largest among the cells that are assembled, and among the others."""
+        worst = [distortion[self._chosen].max(initial=1), distortion[~self._chosen].max(initial=1)]
+        return reduce_all(self.reference.comm, np.array(worst), MPI.MAX)
+
+
+def _tickets(reference: Reference, pool: Array, inward: Motion) -> Array:
+    """Multiples of the golden ratio along a Z-order curve, so that those below any bound are spread evenly."""
+    comm, cells, dim = reference.comm, reference.cells, reference.dim
+    centres = inward(reference.x[cells.nodes[pool, : cells.element.vertices]].mean(axis=1))
+    corners = inward(reference.boundary.points)
+    # The odd margins keep the cells of a regular mesh off the lines at which the curve jumps.
+    places = (centres - corners.min(axis=0)) / extent(corners) / np.sqrt(1.01) + np.sqrt(2e-6)
+    bits = 63 // dim
+    steps, codes = (places.clip(0, 1 - 1e-9) * 2**bits).astype(np.uint64), np.zeros(len(pool), np.uint64)
+    for bit in range(bits):
+        codes |= ((steps >> np.uint64(bit)) & np.uint64(1)) @ (1 << (dim * bit + np.arange(dim))).astype(np.uint64)
+    return (np.searchsorted(np.sort(gather_all(comm, codes)), codes) * _GOLDEN + 0.5) % 1
 
 
 def _attention(reference: Reference) -> Array:

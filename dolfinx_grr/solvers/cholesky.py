@@ -1,5 +1,6 @@
 """Cholesky factors of the metrics. Every rank holds the whole factor: its size is the space's, not the mesh's."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -71,10 +72,38 @@ def _lower_band(matrix: Matrix) -> Array:
     return band
 
 
+class Reordered:
+    """The factor of a sparse matrix whose unknowns are taken in another `order`."""
+
+    def __init__(self, matrix: Matrix, order: Array) -> None:
+        self._order, self._inverse, self._factor = order, np.argsort(order), Cholesky(matrix[order][:, order])
+
+    def forward(self, b: Array) -> Array:
+        return self._factor.forward(b[self._order])
+
+    def backward(self, z: Array) -> Array:
+        return self._factor.backward(z)[self._inverse]
+
+
+def factorize(matrix: Matrix) -> Factor:
+    """`Cholesky`, after reverse Cuthill-McKee ordering if far unknowns are coupled, as periodic sides are."""
+    if not sparse.issparse(matrix) or (width := _bandwidth(matrix := matrix.tocsr())) < max(matrix.shape[0] / 2, 500):
+        return Cholesky(matrix)
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
+    return Reordered(matrix, order) if _bandwidth(matrix[order][:, order]) < width else Cholesky(matrix)
+
+
+def _bandwidth(matrix: Matrix) -> int:
+    rows = np.flatnonzero(np.diff(matrix.indptr))
+    return int((rows - np.minimum.reduceat(matrix.indices, matrix.indptr[rows])).max(initial=0))
+
+
 class Blocks:
     """The factor of a block diagonal matrix, from the unknowns and the factor of each block."""
 
-    def __init__(self, blocks: list[tuple[Array, Cholesky]]) -> None:
+    def __init__(self, blocks: Sequence[tuple[Array, Factor]]) -> None:
         self._blocks = blocks
 
     def forward(self, b: Array) -> Array:
@@ -99,7 +128,7 @@ class _ByComponent(Blocks):
             unknowns = np.flatnonzero(component == k)
             groups.setdefault(function[unknowns].tobytes(), []).append(unknowns)
         self._blocks = [
-            (np.column_stack(group), Cholesky(scalar[function[group[0]]][:, function[group[0]]]))
+            (np.column_stack(group), factorize(scalar[function[group[0]]][:, function[group[0]]]))
             for group in groups.values()
         ]
 
@@ -109,4 +138,4 @@ def factor_isotropic(space: Space, scalar: Matrix) -> Factor:
     embedding = space.embedding.tocsc()
     if embedding.nnz == space.size and (embedding.data == 1).all():
         return _ByComponent(scalar, *np.divmod(embedding.indices, space.box.dim))
-    return Cholesky(space.restrict(scalar))
+    return factorize(space.restrict(scalar))

@@ -8,14 +8,19 @@ from scipy import sparse
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.objectives.energy import Energy
-from dolfinx_grr.solvers.cholesky import Cholesky, Factor, factor_isotropic, solve
+from dolfinx_grr.solvers.cholesky import Factor, factor_isotropic, factorize, solve
 from dolfinx_grr.solvers.descent import gauss_newton, quasi_newton
+from dolfinx_grr.solvers.options import as_options
 from dolfinx_grr.solvers.tao import Options, Solution
 from dolfinx_grr.spaces.basis import Matrix
-from dolfinx_grr.spaces.table import Table, TensorTable
+from dolfinx_grr.spaces.table import Table
 
-# BQNLS gets this many steps in one metric. If it needs more, a barrier is awake and the metric is out of date.
-_STEPS_IN_ONE_METRIC = {False: 12, True: 40}
+# BQNLS takes so many steps before its preconditioner is renewed: one that couples the components, which is close to
+# the Hessian; the same where a barrier is steep; and an isotropic one, which is dear and not close to begin with.
+_STEPS, _STEEP_STEPS, _ISOTROPIC_STEPS = 6, 3, 30
+# An inexact solve ends when the steps of one preconditioner leave more than this part of the value (the second figure
+# where a barrier is steep), or after so many steps in all.
+_STALLED, _STALLED_IF_STEEP, _INEXACT_STEPS = 0.2, 0.98, 60
 # TAO's methods that ask for a Hessian.
 _NEWTON_TYPES = ("nls", "ntr", "ntl", "bnls", "bntr", "bntl", "tron")
 
@@ -30,8 +35,12 @@ class Misfit:
 
     def __call__(self, a: Array) -> tuple[float, Array]:
         miss = self.table.apply(a) - self.wanted
-        forces = miss if self.weights is None else np.einsum("nij,nj->ni", self.weights, miss)
+        forces = self.weighted(miss)
         return float(np.vdot(miss, forces)) / 2, self.table.adjoint(forces)
+
+    def weighted(self, vectors: Array) -> Array:
+        """W_i times each of the vectors (n, d)."""
+        return vectors if self.weights is None else np.einsum("nij,nj->ni", self.weights, vectors)
 
     def metric(self, isotropic: bool) -> Matrix:
         count = len(self.wanted)
@@ -42,12 +51,15 @@ class Misfit:
 
 
 class Penalty:
-    """The function ξ f + misfit. It remembers its last value, which the solvers ask for twice."""
+    """The function ξ f + misfit. It remembers its last value, which the solvers ask for twice.
 
-    def __init__(self, energy: Energy, xi: float, misfit: Misfit) -> None:
+    In 3D, a preconditioner that couples the components costs 27 times as much to factor. So there it is isotropic,
+    one matrix for each component alike, unless `coupled` is asked for.
+    """
+
+    def __init__(self, energy: Energy, xi: float, misfit: Misfit, coupled: bool = False) -> None:
         self.energy, self.xi, self.misfit = energy, xi, misfit
-        # In 3D, a matrix that couples the components costs 27 times as much to factor.
-        self.isotropic = energy.space.box.dim == 3 and isinstance(misfit.table, TensorTable)
+        self.isotropic = energy.space.box.dim == 3 and sparse.issparse(energy.space.embedding) and not coupled
         self._last: tuple[Array, tuple[float, Array]] | None = None
 
     def __call__(self, a: Array) -> tuple[float, Array]:
@@ -56,14 +68,13 @@ class Penalty:
             self._last = a.copy(), (self.xi * energy + misfit, self.xi * slope + pull)
         return self._last[1]
 
-    def metric(self, a: Array | None) -> Matrix:
-        """As `Energy.metric`."""
-        return self.xi * self.energy.metric(a, self.isotropic) + self._misfit_metric
+    def metric(self, a: Array) -> Matrix:
+        """The Gauss-Newton matrix on the space."""
+        return self.xi * self.energy.metric(a) + (self.misfit.metric(False) if self.isotropic else self._misfit_metric)
 
     def factor(self, a: Array | None) -> Factor:
-        """Of the metric. With None it is that of the quadratic part, which serves for every target."""
-        matrix = self.metric(a)
-        return factor_isotropic(self.energy.space, matrix) if self.isotropic else Cholesky(matrix)
+        """Of the preconditioner at `a`. With None it is that of the quadratic part, which serves for every target."""
+        return self._preconditioner(a)[0]
 
     def best_start(self, start: Array, factor: Factor) -> Array:
         """The minimizer of the quadratic part, whose `factor` is given, unless `start` is better."""
@@ -73,36 +84,48 @@ class Penalty:
         return guess if self(guess)[0] <= rival else start
 
     def minimize(
-        self, start: Array, factor: Factor | None, options: Options, rtol: float = 1e-7, steps: int = 400
+        self, start: Array, factor: Factor | None, options: Options, rtol: float = 1e-7, enough: float | None = None
     ) -> Solution:
-        """BQNLS in the metric `factor`; then, or without one, in metrics that follow the barriers. Collective."""
-        comm, steps, kind = self.energy.comm, int(options.get("tao_max_it", steps)), options.get("tao_type")
+        """BQNLS, preconditioned by `factor` at first, and then by the metric of the iterate. Collective.
+
+        Args:
+            start: The first coefficients.
+            factor: Of a preconditioner that is known already.
+            options: The user's, for TAO.
+            rtol: Stop when a step promises less than this part of the value.
+            enough: Makes the solve inexact, for a misfit that will change again: a step must promise less than this
+                too, but the solve also ends as soon as the value falls slowly.
+        """
+        comm, kind = self.energy.comm, options.get("tao_type")
+        limit = int(options.get("tao_max_it", 400 if enough is None else _INEXACT_STEPS))
         if factor is not None and self._is_exact(start, factor):
             return Solution(start, 0, True)
         if kind in _NEWTON_TYPES:
-            return gauss_newton(comm, self, self._coupled_metric, start, steps, rtol, options)
-        if kind is not None:
-            return quasi_newton(comm, self, start, factor or self.factor(start), 10 * steps, rtol, options)
-        options = {name: value for name, value in options.items() if name != "tao_max_it"}
+            return gauss_newton(comm, self, self.metric, start, limit, rtol, options)
+        if kind not in (None, "bqnls"):
+            return quasi_newton(comm, self, start, factor or self.factor(start), 10 * limit, rtol, options)
+        options = as_options(options).without("tao_max_it")
         a, taken = start, 0
         while True:
-            if factor is None and not self.isotropic:
-                last = gauss_newton(comm, self, self.metric, a, steps - taken, rtol, options)
-                return Solution(last.a, taken + last.iterations, last.converged)
-            allowed = min(_STEPS_IN_ONE_METRIC[self.isotropic], steps - taken)
-            last = quasi_newton(comm, self, a, factor or self.factor(a), allowed, rtol, options)
-            a, taken = last.a, taken + last.iterations
-            if last.converged or taken >= steps or (factor is None and last.iterations == 0):
-                return Solution(a, taken, last.converged)
-            factor = None
+            before, fresh = abs(self(a)[0]), factor is None
+            factor, steep = self._preconditioner(a) if factor is None else (factor, False)
+            steps = _ISOTROPIC_STEPS if self.isotropic else _STEEP_STEPS if steep else _STEPS * (1 if fresh else 2)
+            demand = rtol if enough is None or before == 0 else min(rtol, enough / before)
+            last = quasi_newton(comm, self, a, factor, min(steps, limit - taken), demand, options)
+            a, taken, factor = last.a, taken + last.iterations, None
+            stalled = enough is not None and self(a)[0] > (_STALLED_IF_STEEP if steep else _STALLED) * before
+            if last.converged or stalled or taken >= limit or (fresh and last.iterations == 0):
+                return Solution(a, taken, last.converged or enough is not None)
+
+    def _preconditioner(self, a: Array | None) -> tuple[Factor, bool]:
+        matrix, steep = self.energy.approximate_metric(a, self.isotropic)
+        matrix = self.xi * matrix + self._misfit_metric
+        return factor_isotropic(self.energy.space, matrix) if self.isotropic else factorize(matrix), steep
 
     def _is_exact(self, a: Array, factor: Factor) -> bool:
         """Whether a step promises only rounding. An affine fit costs nothing, so no test relative to it can pass."""
         step = factor.forward(self(a)[1])
         return bool(step @ step <= 1e-18 * np.vdot(self.misfit.wanted, self.misfit.wanted))
-
-    def _coupled_metric(self, a: Array) -> Matrix:
-        return self.energy.space.restrict(self.metric(a)) if self.isotropic else self.metric(a)
 
     @cached_property
     def _misfit_metric(self) -> Matrix:

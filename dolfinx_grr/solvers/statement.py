@@ -26,6 +26,9 @@ class Task:
         options: The user's `petsc_options`.
         kept: Whatever the statement wants to set up only once.
         rough: Whether the solution is only a step on the way to another, and need not be exact.
+        weights: Tikhonov's alone: a matrix for each miss, shape (n, d, d), in place of the identity.
+        enough: Tikhonov's alone: makes the solve inexact, as in `Penalty.minimize`.
+        coupled: Tikhonov's alone: as in `Penalty`.
     """
 
     energy: Energy
@@ -33,6 +36,9 @@ class Task:
     options: Options
     kept: dict[Any, Any] = field(default_factory=dict)
     rough: bool = False
+    weights: Array | None = None
+    enough: float | None = None
+    coupled: bool = False
 
 
 class Infeasible(RegistrationError):
@@ -73,7 +79,9 @@ class Tikhonov(Statement):
         positive(self.xi, "xi")
 
     def solve(self, task: Task, wanted: Array, start: Array) -> Solution:
-        penalty = Penalty(task.energy, self.xi, Misfit(task.table, wanted))
+        penalty = Penalty(task.energy, self.xi, Misfit(task.table, wanted, task.weights), task.coupled)
+        if task.enough is not None:
+            return penalty.minimize(start, None, task.options, 1e-4, task.enough)
         if self not in task.kept:
             task.kept[self] = penalty.factor(None)
         factor = task.kept[self]

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any
@@ -61,7 +61,7 @@ class TensorBasis:
         """Which faces (axis, lower or upper) the displacement does not push through."""
         return np.array([[not coefficients[..., k].take(end, k).any() for end in (0, -1)] for k in range(self.dim)])
 
-    def _factors(self, points: Array, along: int | None, closed: Array | None) -> list[tuple[Array, Array]]:
+    def factors(self, points: Array, along: int | None, closed: Array | None) -> list[tuple[Array, Array]]:
         """The 1D tables. Past a closed face the functions go on unchanged, past any other along their tangent."""
         factors = []
         for k, axis in enumerate(self.axes):
@@ -97,7 +97,7 @@ class TensorBasis:
 
     def tabulate(self, points: Array, along: int | None = None) -> Matrix:
         """All functions, or their derivatives `along` an axis, at (n, d) points: (n, size), sparse for splines."""
-        return self._table(self._factors(points, along, None))
+        return self._table(self.factors(points, along, None))
 
     def evaluate(self, coefficients: Array, points: Array, along: int | None = None) -> Array:
         """A displacement, or its derivative `along` an axis, at (n, d) points."""
@@ -115,7 +115,7 @@ class TensorBasis:
         result = np.empty((len(points), self.dim))
         width = len(self._stencil) if self.is_sparse else self.size // self.shape[0] * self.dim
         for block in blocks(len(points), max(256, _BLOCK_ENTRIES // width)):
-            factors = self._factors(points[block], along, closed)
+            factors = self.factors(points[block], along, closed)
             if self.is_sparse:
                 result[block] = self._table(factors) @ coefficients.reshape(self.size, self.dim)
                 continue
@@ -163,6 +163,14 @@ class TensorBasis:
         )
         matrix = sparse.coo_array((data.ravel(), (rows.ravel(), columns.ravel())), shape=(self.size, self.size))
         return matrix.tocsr() if self.is_sparse else matrix.toarray()
+
+    def interpolate(self, displacement: Callable[[Array], Array]) -> Array:
+        """The coefficients of the spline that agrees with a displacement at the Greville points."""
+        grid = np.stack(np.meshgrid(*(axis.identity for axis in self.axes), indexing="ij"), axis=-1)
+        values = displacement(grid.reshape(-1, self.dim)).reshape(grid.shape)
+        for k, axis in enumerate(self.axes):
+            values = np.moveaxis(np.tensordot(np.linalg.inv(axis.matrix(axis.identity)), values, (1, k)), 0, k)
+        return values
 
     def transfer(self, coarse: "TensorBasis", coefficients: Array) -> Array:
         """Write a displacement of a coarser spline basis in this one."""

@@ -19,8 +19,8 @@ type BoundaryKind = Literal["free", "slip", "fixed"]
 class Space:
     """A linear space of displacements on a box: the span of the ψ_m in Φ(x; a) = x + Σ a_m ψ_m(x).
 
-    Each is a subspace of the vector fields of a tensor basis: `_embedding @ a` are their coefficients.
-    The basis lives in the coordinates of `_frame`.
+    Each is a subspace of the vector fields of a tensor basis: `embedding @ a` are their coefficients.
+    The basis lives in the coordinates of `frame`.
     """
 
     def __init__(self, basis: TensorBasis, embedding: Matrix) -> None:
@@ -40,6 +40,11 @@ class Space:
         """M, the number of coefficients."""
         return int(self.embedding.shape[1])
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether its matrices are."""
+        return self.basis.is_sparse and sparse.issparse(self.embedding)
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self.size} functions on {self.box}>"
 
@@ -47,7 +52,7 @@ class Space:
         basis = self.basis
         if basis.is_sparse or basis.dim == 3:
             return TensorTable(basis.tabulate(points), self.embedding, basis.dim)
-        (_, first), (_, second) = basis._factors(points, None, None)
+        (_, first), (_, second) = basis.factors(points, None, None)
         return ProductTable(basis.tabulate(points), self.embedding, 2, first, second)
 
     def expand(self, a: Array) -> Array:
@@ -55,11 +60,13 @@ class Space:
         return (self.embedding @ a).reshape(*self.basis.shape, self.basis.dim)
 
     def project(self, coefficients: Array) -> Array:
-        """The inverse of `_expand`; least squares for a displacement outside the space."""
+        """The inverse of `expand`; least squares for a displacement outside the space."""
         from scipy.sparse.linalg import spsolve
 
         normal, right = self.embedding.T @ self.embedding, self.embedding.T @ coefficients.ravel()
-        return spsolve(normal.tocsc(), right) if sparse.issparse(normal) else np.linalg.solve(normal, right)
+        if not sparse.issparse(normal):
+            return np.linalg.solve(normal, right)
+        return right / normal.diagonal() if normal.nnz == self.size else spsolve(normal.tocsc(), right)
 
     def restrict(self, scalar: Matrix) -> Matrix:
         """The matrix on this space of a bilinear form that acts on each component alike."""
@@ -79,7 +86,7 @@ class Space:
         return self.embedding.T
 
     def apply_h2(self, a: Array) -> Array:
-        """`_h2 @ a`. In 3D the matrix has too many entries, and its factors are applied one by one."""
+        """`h2 @ a`. In 3D the matrix has too many entries, and its factors are applied one by one."""
         coefficients = self.expand(a)
         if self.basis.dim == 3:
             return self._transposed @ self.basis.apply_gram(coefficients, [2]).ravel() / self.box.volume

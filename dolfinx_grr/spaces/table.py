@@ -74,13 +74,13 @@ class TensorTable:
             return transpose @ (mean @ self.scalar)
         if sparse.issparse(self.scalar):
             return self.matrix.T.tocsr() @ (stiffness @ self.matrix)
-        # Dense products are dear, and a barrier is awake at few points.
-        awake = np.flatnonzero(np.diff(stiffness.indptr).reshape(-1, d).any(axis=1))
-        scalar, size = self.scalar[awake], self.scalar.shape[1]
+        # Dense products are dear, and a barrier is active at few points.
+        active = np.flatnonzero(np.diff(stiffness.indptr).reshape(-1, d).any(axis=1))
+        scalar, size = self.scalar[active], self.scalar.shape[1]
         full = np.empty((size, d, size, d))
         for i in range(d):
             for j in range(i + 1):
-                full[:, i, :, j] = scalar.T @ (stiffness[d * awake + i][:, d * awake + j] @ scalar)
+                full[:, i, :, j] = scalar.T @ (stiffness[d * active + i][:, d * active + j] @ scalar)
                 full[:, j, :, i] = full[:, i, :, j].T
         return restrict(self.embedding, full.reshape(size * d, -1))
 
@@ -117,3 +117,37 @@ class DenseTable:
     def pull(self, stiffness: Matrix, isotropic: bool = False) -> Matrix:
         assert not isotropic, "a dense space has no scalar basis of its own"
         return self.matrix.T @ (stiffness @ self.matrix)
+
+
+@dataclass(frozen=True, eq=False)
+class CombinedTable:
+    """E = C B: a sparse C combines the rows of a `base` table B, in groups of d.
+
+    C may turn and scale the displacements, project them on a normal, or subtract those of two points.
+    """
+
+    combination: Matrix
+    base: Table
+    dim: int
+
+    @cached_property
+    def _transpose(self) -> Matrix:
+        return self.combination.T.tocsr()
+
+    def apply(self, a: Array) -> Array:
+        return (self.combination @ self.base.apply(a).ravel()).reshape(-1, self.dim)
+
+    def adjoint(self, forces: Array) -> Array:
+        return self.base.adjoint((self._transpose @ forces.ravel()).reshape(-1, self.dim))
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        return self.combination @ self.base.matrix
+
+    def pull(self, stiffness: Matrix, isotropic: bool = False) -> Matrix:
+        return self.base.pull(self._transpose @ stiffness @ self.combination, isotropic)
+
+
+def at_each_point(matrix: Array, count: int) -> Matrix:
+    """The combination that applies one d × d matrix to the displacement of each of `count` points."""
+    return sparse.kron(sparse.eye_array(count), matrix, format="csr")

@@ -17,7 +17,7 @@ SHEAR = np.array([[0.2, 0.3, 0.0], [-0.1, -0.15, 0.1], [0.05, 0.0, 0.1]])
 
 
 def energy_of(objective, mesh, space):
-    return grr.RegistrationProblem(mesh, three_points(0, space.box.dim)[0], space, objective)._task.energy
+    return grr.RegistrationProblem(mesh, three_points(0, space.box.dim)[0], space, objective)._energy
 
 
 def fitted(space, field):

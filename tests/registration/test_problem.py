@@ -37,7 +37,7 @@ def test_continuation_takes_over_when_a_direct_solve_fails():
     """The three points cross the square, and do not turn so far that continuation is chosen at once."""
     y = np.array([[0.87, 0.58], [0.07, 0.7], [0.56, 0.81]])
     problem = grr.RegistrationProblem(unit_mesh(), X, splines(), None, grr.Morozov(1e-4))
-    assert not Path.turns(X, y, problem._groups)
+    assert Path(X, y, problem._groups).longest_step == 1
     with pytest.raises(grr.RegistrationError, match="inverted"):
         problem.solve(y, matched=True, steps=1)
     assert np.abs(problem.solve(y, matched=True).map(X) - y).max() <= 1e-4
@@ -89,7 +89,7 @@ def test_rounds_remove_the_error_of_cpd():
 def test_the_barrier_of_a_large_mesh_is_sampled_and_still_holds(comm):
     mesh, (x, y) = dolfinx.mesh.create_unit_square(comm, 125, 125), three_points(0.85)
     problem = grr.RegistrationProblem(mesh, x, splines(), None, grr.Morozov(1e-4))
-    ((_, barrier),) = problem._task.energy.integrals
+    ((_, barrier),) = problem._energy.integrals
     assert comm.allreduce(len(barrier.domain.u.function_space.dofmap.list)) < 1.1 * module._BARRIER_CELLS < 2 * 125**2
     result = problem.solve(y, matched=True)
     assert problem._reference.judge(result.map).worst < 20

@@ -9,7 +9,7 @@ from morphs import SQUARE, facets, least_quality, nodes, polygon, to_lines, turn
 from pmor.cases import unit_mesh
 
 import dolfinx_grr as grr
-from dolfinx_grr.registration import sample
+from dolfinx_grr.registration.defaults import Defaults
 
 PARAMETERS = [0.3, 0.2, 0.4, 0.15, 0.35, 0.1]
 CLOUD = np.random.default_rng(0).permutation(grr.examples.two_hole_points(PARAMETERS))[:160]
@@ -182,9 +182,9 @@ def test_petsc_options_reach_tao(plate, capfd):
     assert ("Function value" in capfd.readouterr().out) == (plate.mesh.comm.rank == 0)
 
 
-def test_a_large_mesh_is_watched_in_part_and_checked_in_full(comm):
+def test_a_large_mesh_is_monitored_in_part_and_checked_in_full(comm):
     mesh = meshes.create_unit_square(comm, 250, 250)
-    assert mesh.topology.index_map(2).size_global > sample.WATCHED
+    assert mesh.topology.index_map(2).size_global > 4 * Defaults.monitored_cells
 
     def bulge(x):
         return x + 0.15 * np.sin(np.pi * x[:, ::-1])

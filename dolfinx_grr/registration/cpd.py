@@ -5,23 +5,20 @@ from numbers import Real
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array, extent, positive
+from dolfinx_grr.arrays import Array, Motion, extent, positive
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.distance import Locator
 from dolfinx_grr.matching.cpd import coherent_point_drift
+from dolfinx_grr.matching.matches import Distances, Matcher, Matches
 from dolfinx_grr.matching.projection import Projection
 from dolfinx_grr.matching.reduced_cpd import reduced_drift
-from dolfinx_grr.objectives.energy import Energy
 from dolfinx_grr.shape import Shape
-from dolfinx_grr.solvers.penalty import Misfit, Penalty
 from dolfinx_grr.spaces.reduced import ReducedSpace
 from dolfinx_grr.spaces.space import Space, whole_number
 from dolfinx_grr.validity.reference import Reference
 
 # The paper's β = λ = 1 are for source points of this size.
 _PAPER_SIZE = 3.0
-# ξ of the first and of the last round, for a source of size 1 and weight 1; and the cost of a slide beside a miss.
-_XI, _GRIP = (1e-6, 1e-9), 0.03
 
 
 @dataclass(frozen=True)
@@ -50,28 +47,35 @@ class CPD:
             raise InputError(f"the outlier weight w must be in [0, 1), not {self.w!r}")
         whole_number(self.rounds, "rounds", 0)
 
-    def _pair(self, reference: Reference, source: Array, target: Shape, space: Space) -> tuple[Array, Projection]:
-        """The partners, and what measures the distance to the target."""
-        size = extent(source) or reference.size
+    def matcher(self, reference: Reference, source: Array, target: Shape, space: Space) -> "DriftMatcher":
+        """Drift the source onto the target."""
         projection = Projection(source, target, _pieces(reference, source) if self.rounds else 0)
-        beta = self.beta or size / _PAPER_SIZE
+        beta = self.beta or (extent(source) or reference.size) / _PAPER_SIZE
         lam = self.lam or beta**-2
         if self.reduced and isinstance(space, ReducedSpace):
             modes = space.tabulate(source).matrix.reshape(*source.shape, -1) / space.frame.scale
             moved = reduced_drift(source, projection.points, modes, beta, lam, self.w)
         else:
             moved = coherent_point_drift(source, projection.points, beta=beta, lam=lam, w=self.w).points
-        if not projection.continuous:
-            return moved, projection
-        table = space.tabulate(source)
-        smoothness = Energy(reference.comm, space, space.box.volume * size ** (4 - reference.dim), [])
-        a = np.zeros(space.size)
-        for xi in np.geomspace(*_XI, self.rounds):
-            matches = projection.at(moved)
-            penalty = Penalty(smoothness, xi, Misfit(table, matches.target - source, matches.stiffness(_GRIP)))
-            a = penalty.minimize(a, penalty.factor(None), {}, rtol=1e-6).a
-            moved = source + table.apply(a)
-        return projection.at(moved).target, projection
+        return DriftMatcher(source, moved, projection)
+
+
+class DriftMatcher(Matcher):
+    """Pairs source points with where they `drifted` at first, and then with the closest points of the target."""
+
+    def __init__(self, source: Array, drifted: Array, projection: Projection) -> None:
+        self._source, self._drifted, self._projection = source, drifted, projection
+        self.outliers, self.continuous = projection.outliers, projection.continuous
+
+    def first(self) -> Matches:
+        matches = self._projection.at(self._drifted)
+        return matches if self.continuous else matches._replace(target=self._drifted)
+
+    def match(self, motion: Motion) -> Matches:
+        return self._projection.at(motion(self._source))
+
+    def distances(self, motion: Motion) -> Distances:
+        return self._projection.distances(motion)
 
 
 def _pieces(reference: Reference, source: Array) -> int:

@@ -1,8 +1,8 @@
-"""A preconditioner for the mesh barrier that keeps the band narrow.
+"""An approximate Hessian of the mesh barrier whose band is narrow.
 
 A cell couples all functions that live on its nodes, and one that is wider than the knots couples functions far apart:
-on an airfoil that makes the exact Gauss-Newton matrix nearly dense. So that matrix is kept for the cells where the
-barrier is steep, and the others count by the gradient at their centres, with one stiffness for all directions.
+on an airfoil that makes the Gauss-Newton matrix nearly dense. So that matrix is kept for the cells where the barrier
+is steep. The others count by the gradient at their centres, with one stiffness for all directions.
 """
 
 import numpy as np
@@ -17,15 +17,17 @@ from dolfinx_grr.validity.cells import Cells
 
 # Above this distortion, the stiffness of a cell depends too much on the direction to be one number.
 _STEEP = 3.0
-# A cell that spans more knots than this never gets its exact matrix.
+# A cell that spans more knots than this never gets its Gauss-Newton matrix.
 _WIDEST = 5
+# A cell's stiffness is the mean over all directions, raised by this factor so that full steps seldom overshoot.
+_DAMPING = 1.1
 
 
 class BarrierMetric:
-    """This rank's part of the metric of an `ExpMesh` integral, on a spline basis."""
+    """This rank's part of the approximate Hessian of an `ExpMesh` integral, on a spline basis."""
 
     def __init__(self, barrier: ExpMesh, integral: Integral, basis: TensorBasis) -> None:
-        self._barrier, self._integral, self.basis = barrier, integral, basis
+        self._barrier, self._integral, self._basis = barrier, integral, basis
         mesh = integral.domain.mesh
         self._cells, self._x = Cells.of(mesh), mesh.geometry.x[:, : basis.dim].copy()
         corners = self._x[self._cells.nodes]
@@ -35,27 +37,27 @@ class BarrierMetric:
         self._measures = self._cells.measures(self._x)
 
     def at(self, coefficients: Array, table: Table | None) -> tuple[Matrix, Matrix | None]:
-        """A matrix on the scalar basis for the calm cells; with the domain's `table`, one on the space for the steep.
+        """A matrix on the scalar basis for the mild cells; with the domain's `table`, one on the space for the steep.
 
         The domain's displacement must be that of the coefficients. Collective.
         """
-        domain, dim = self._integral.domain, self.basis.dim
-        moved = self._x + self.basis.evaluate(coefficients, self._x)
+        domain, dim = self._integral.domain, self._basis.dim
+        moved = self._x + self._basis.evaluate(coefficients, self._x)
         q = np.minimum(self._cells.distortion(self._x, moved), 100)
-        size = np.maximum(self._cells.measures(moved) / self._measures, 1e-3) ** (2 / dim) * np.sqrt(q)
+        squared_stretch = np.maximum(self._cells.measures(moved) / self._measures, 1e-3) ** (2 / dim) * np.sqrt(q)
         z, cap = q - self._barrier.kappa, self._barrier.cap
-        # The means over all directions of the two parts of `Barrier._metric`.
-        stiffness = 4.4 / dim * q * (1 + np.maximum(z - cap, 0)) + 8 / dim**2 * q**2 * (q - 1)
+        # The two parts of `Barrier._metric` for a unit gradient in a random direction: the shear term of
+        # `ExpMesh._convex_part`, about 4 q / d, and (∂q)², about 8 q² (q - 1) / d², each over |F|² / d.
+        shear = 4 * _DAMPING / dim * q * (1 + np.maximum(z - cap, 0))
+        stiffness = np.exp(np.minimum(z, cap)) * (shear + 8 / dim**2 * q**2 * (q - 1)) / squared_stretch
         steep = (q > _STEEP) & self._narrow & (table is not None)
         rows = domain.density.function_space.dofmap.list[:, 0]
         density = domain.density.x.array.copy()
-        weights = sparse.diags_array(
-            ~steep * density[rows] * self._measures * np.exp(np.minimum(z, cap)) * stiffness / size
-        )
-        calm = sum(slope.T.tocsr() @ (weights @ slope) for slope in self._slopes)
+        weights = sparse.diags_array(~steep * density[rows] * self._measures * stiffness)
+        mild = sum(slope.T.tocsr() @ (weights @ slope) for slope in self._slopes)
         if table is None or not domain.comm.allreduce(int(steep.sum())):
-            return calm, None
+            return mild, None
         domain.density.x.array[rows[~steep]] = 0
         exact = self._integral.metric()
         domain.density.x.array[:] = density
-        return calm, table.pull(exact)
+        return mild, table.pull(exact)
