@@ -38,12 +38,12 @@ def coefficients(problem, map):
 
 def barrier_value(problem, map):
     """The sum of the problem's barriers at a map."""
-    return problem._task.energy.part(barriers=True)(coefficients(problem, map))[0]
+    return problem._energy.part(barriers=True)(coefficients(problem, map))[0]
 
 
 def value(problem, map):
     """The problem's objective at a map."""
-    return problem._task.energy(coefficients(problem, map))[0]
+    return problem._energy(coefficients(problem, map))[0]
 
 
 def least_jacobian(map):

@@ -13,7 +13,7 @@ from dolfinx_grr.registration.iterate import Iterate
 from dolfinx_grr.registration.knots import Knots
 from dolfinx_grr.registration.loop import Round, Schedule
 from dolfinx_grr.registration.walls.walls import Demands, Walls
-from dolfinx_grr.solvers.statement import Task, Tikhonov
+from dolfinx_grr.solvers.statement import Subproblem, Tikhonov
 
 _LOG = logging.getLogger("dolfinx_grr")
 
@@ -44,12 +44,12 @@ class Adaptive(Schedule):
         self._history = History(defaults, aim, tolerance)
         self._skip_refinement = False
 
-    def task(self, iterate: Iterate, demands: Demands, on_the_way: bool) -> tuple[Task, Array]:
+    def subproblem(self, iterate: Iterate, demands: Demands, intermediate: bool) -> tuple[Subproblem, Array]:
         discretization, space = iterate.discretization, iterate.discretization.space
         # An isotropic preconditioner takes a wall to be as stiff along itself as across, and nodes would hardly slide.
         band = 3.2 * space.size / max(space.basis.shape)
         coupled = self._walls.thin_axis is not None or (demands.slides and space.size * band**2 < _COUPLED_WORK)
-        task = Task(
+        subproblem = Subproblem(
             discretization.energy,
             demands.table(space),
             discretization.formulation.options,
@@ -57,7 +57,7 @@ class Adaptive(Schedule):
             enough=self._accuracy**2 * float(np.median(demands.matches.weight)),
             coupled=coupled,
         )
-        return task, demands.wanted
+        return subproblem, demands.wanted
 
     def accepts(self, iterate: Iterate) -> bool:
         return bool(np.isfinite(iterate.worst))

@@ -12,7 +12,7 @@ from dolfinx_grr.matching.matches import Matcher, Matches
 from dolfinx_grr.registration.continuation import Path, follow
 from dolfinx_grr.registration.iterate import Iterate
 from dolfinx_grr.registration.walls.walls import Demands, Walls
-from dolfinx_grr.solvers.statement import Infeasible, Statement, Task
+from dolfinx_grr.solvers.statement import Infeasible, Statement, Subproblem
 
 # The sample is renewed at most this often in one solve, and in the review of the last round.
 _RESAMPLINGS = 3
@@ -51,8 +51,8 @@ class Schedule(ABC):
     resample_above: float
 
     @abstractmethod
-    def task(self, iterate: Iterate, demands: Demands, on_the_way: bool) -> tuple[Task, Array]:
-        """The arguments of `Statement.solve`: the task, and the displacements wanted."""
+    def subproblem(self, iterate: Iterate, demands: Demands, intermediate: bool) -> tuple[Subproblem, Array]:
+        """The arguments of `Statement.solve`: the subproblem, and the displacements wanted."""
 
     @abstractmethod
     def accepts(self, iterate: Iterate) -> bool:
@@ -95,7 +95,7 @@ class Loop:
                 landmarks = [matcher.match(iterate) for matcher in self.matchers[1:] if t == 1]
                 demands = self._walls.demands(Matches.join([goal, *landmarks]), iterate)
                 try:
-                    iterate = self.solve(iterate, demands, on_the_way=t < 1)
+                    iterate = self.solve(iterate, demands, intermediate=t < 1)
                 except Infeasible:
                     if t == 1:
                         raise
@@ -151,10 +151,12 @@ class Loop:
         """The matches and the wall conditions that suit an iterate."""
         return self._walls.demands(Matches.join([matcher.match(iterate) for matcher in self.matchers]), iterate)
 
-    def solve(self, iterate: Iterate, demands: Demands, on_the_way: bool = False) -> Iterate:
+    def solve(self, iterate: Iterate, demands: Demands, intermediate: bool = False) -> Iterate:
         """Solve the schedule's statement. If cells outside the sample suffer badly, take them in and solve again."""
         for _ in range(_RESAMPLINGS):
-            solution = self.schedule.statement.solve(*self.schedule.task(iterate, demands, on_the_way), iterate.a)
+            solution = self.schedule.statement.solve(
+                *self.schedule.subproblem(iterate, demands, intermediate), iterate.a
+            )
             self.iterations += solution.iterations
             solved = Iterate(iterate.discretization, solution.a, solution.converged)
             if solved.discretization.sample_is_final or solved.worst < self.schedule.resample_above:

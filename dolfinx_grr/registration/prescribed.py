@@ -11,7 +11,7 @@ from dolfinx_grr.registration.discretization import Discretization
 from dolfinx_grr.registration.iterate import Iterate
 from dolfinx_grr.registration.loop import Round, Schedule
 from dolfinx_grr.registration.walls.walls import Demands
-from dolfinx_grr.solvers.statement import Statement, Task
+from dolfinx_grr.solvers.statement import Statement, Subproblem
 from dolfinx_grr.spaces.table import CombinedTable, at_each_point
 
 
@@ -32,13 +32,13 @@ class Partners(Matcher):
         return Pairs(self._matches.source, self._matches.target).distances(motion)
 
 
-class Tasks:
-    """Makes tasks in the user's coordinates, and remembers the last: its statement keeps a factor in it."""
+class Subproblems:
+    """Makes subproblems in the user's coordinates, and remembers the last: its statement keeps a factor in it."""
 
     def __init__(self) -> None:
-        self._last: tuple[Discretization, Array, Task] | None = None
+        self._last: tuple[Discretization, Array, Subproblem] | None = None
 
-    def __call__(self, discretization: Discretization, demands: Demands) -> tuple[Task, Array]:
+    def __call__(self, discretization: Discretization, demands: Demands) -> tuple[Subproblem, Array]:
         formulation, source, wanted = discretization.formulation, demands.matches.source, demands.wanted
         linear = None if formulation.frame is None else formulation.frame.scale * formulation.frame.rotation
         if linear is not None and formulation.placement is not None:
@@ -48,7 +48,7 @@ class Tasks:
             table = demands.table(discretization.space)
             if linear is not None:
                 table = CombinedTable(at_each_point(linear, len(wanted)), table, len(linear))
-            self._last = last = discretization, source, Task(discretization.energy, table, formulation.options)
+            self._last = last = discretization, source, Subproblem(discretization.energy, table, formulation.options)
         return last[2], wanted if linear is None else wanted @ linear.T
 
 
@@ -58,7 +58,7 @@ class Prescribed(Schedule):
     Args:
         statements: In their order.
         accepts: Judges an iterate.
-        tasks: To share with other runs.
+        subproblems: To share with other runs.
         tangential_weight: If given, points may slide along the target at this cost beside a miss.
     """
 
@@ -68,17 +68,21 @@ class Prescribed(Schedule):
         self,
         statements: Sequence[Statement],
         accepts: Callable[[Iterate], bool],
-        tasks: Tasks | None = None,
+        subproblems: Subproblems | None = None,
         tangential_weight: float | None = None,
     ) -> None:
         self.statement, *self._coming = statements
-        self._accepts, self._tasks, self._tangential_weight = accepts, tasks or Tasks(), tangential_weight
+        self._accepts, self._subproblems, self._tangential_weight = (
+            accepts,
+            subproblems or Subproblems(),
+            tangential_weight,
+        )
 
-    def task(self, iterate: Iterate, demands: Demands, on_the_way: bool) -> tuple[Task, Array]:
-        task, wanted = self._tasks(iterate.discretization, demands)
+    def subproblem(self, iterate: Iterate, demands: Demands, intermediate: bool) -> tuple[Subproblem, Array]:
+        subproblem, wanted = self._subproblems(iterate.discretization, demands)
         if self._tangential_weight is not None:
-            task = replace(task, kept={}, weights=demands.weights(self._tangential_weight))
-        return replace(task, rough=on_the_way), wanted
+            subproblem = replace(subproblem, cache={}, weights=demands.weights(self._tangential_weight))
+        return replace(subproblem, intermediate=intermediate), wanted
 
     def accepts(self, iterate: Iterate) -> bool:
         return self._accepts(iterate)

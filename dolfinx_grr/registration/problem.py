@@ -24,7 +24,7 @@ from dolfinx_grr.registration.discretization import Discretization, Formulation
 from dolfinx_grr.registration.iterate import Iterate
 from dolfinx_grr.registration.loop import Loop, Round
 from dolfinx_grr.registration.map import Map
-from dolfinx_grr.registration.prescribed import Partners, Prescribed, Tasks
+from dolfinx_grr.registration.prescribed import Partners, Prescribed, Subproblems
 from dolfinx_grr.registration.report import Result, conclude
 from dolfinx_grr.registration.sample import CellSample
 from dolfinx_grr.registration.walls.walls import Demands, Walls
@@ -82,7 +82,7 @@ class RegistrationProblem:
             self._options = as_options(petsc_options)
             self._objective = self._statement.complete(self._objective, self._options)
         agree(mesh.comm, "the source", self._source)
-        self._walls, self._tasks = Walls(reference.dim), Tasks()
+        self._walls, self._tasks = Walls(reference.dim), Subproblems()
         self._first_cells = FirstCells.of(mesh, reference.boundary)
         with one_blas_thread():
             formulation = Formulation(mesh, reference, self._objective, self._options)

@@ -7,8 +7,7 @@ from scipy import sparse
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.solvers.quadratic import QuadraticProgram, Step
-from dolfinx_grr.solvers.reuse import reuse
-from dolfinx_grr.solvers.statement import Infeasible, Task
+from dolfinx_grr.solvers.statement import Infeasible, Subproblem
 from dolfinx_grr.spaces.basis import Matrix
 
 # The most steps from an infeasible start to the constraints.
@@ -23,7 +22,7 @@ _MARGIN = 1e-4
 
 
 class QuadraticModels:
-    """The quadratic programs of a task.
+    """The quadratic programs of a subproblem.
 
     Attributes:
         quadratic: That of the objective without its barriers, at the identity. It serves for every target.
@@ -32,8 +31,8 @@ class QuadraticModels:
         spring: The stiffness of the springs that keep the Hessians definite.
     """
 
-    def __init__(self, task: Task) -> None:
-        self.energy, self.table = task.energy, task.table
+    def __init__(self, subproblem: Subproblem) -> None:
+        self.energy, self.table = subproblem.energy, subproblem.table
         metric, self.identity_value = self.energy.metric(None), self.energy(np.zeros(self.energy.space.size))[0]
         if not metric.diagonal().max() > 0:  # Barriers alone have no quadratic part, so a little H² stands in.
             metric = 1e-6 * self.energy.space.h2 + self.energy.metric(np.zeros(self.energy.space.size))
@@ -62,10 +61,10 @@ class BoxConstraints:
         noise: Changes of the objective below this are rounding.
     """
 
-    def __init__(self, task: Task, wanted: Array, delta: float) -> None:
-        self.task, self.wanted = task, wanted
-        self.models = reuse(task, QuadraticModels, lambda: QuadraticModels(task))
-        space = task.energy.space
+    def __init__(self, subproblem: Subproblem, wanted: Array, delta: float) -> None:
+        self.subproblem, self.wanted = subproblem, wanted
+        self.models = subproblem.cached(QuadraticModels, lambda: QuadraticModels(subproblem))
+        space = subproblem.energy.space
         corners = space.frame.outward(np.array([space.box.lower, space.box.upper]))
         rounding = _ROUNDING * np.linalg.norm(corners[1] - corners[0]) + 4 * np.spacing(np.abs(corners).max())
         self.delta = delta or 10 * rounding
@@ -75,7 +74,7 @@ class BoxConstraints:
 
     def miss(self, a: Array) -> Array:
         """E a - r, flattened."""
-        return (self.task.table.apply(a) - self.wanted).ravel()
+        return (self.subproblem.table.apply(a) - self.wanted).ravel()
 
     def hold_at(self, a: Array) -> bool:
         """Whether `a` is feasible, with room for the rounding of evaluating its map."""
@@ -93,8 +92,8 @@ class BoxConstraints:
     @cached_property
     def smoothest(self) -> Step:
         """The feasible point that minimizes the quadratic part. Raises Infeasible if no point is feasible."""
-        zero, models = np.zeros(self.task.energy.space.size), self.models
-        gradient = -models.spring * self.task.table.adjoint(self.wanted)
+        zero, models = np.zeros(self.subproblem.energy.space.size), self.models
+        gradient = -models.spring * self.subproblem.table.adjoint(self.wanted)
         step = self.step(models.quadratic, zero, gradient, np.zeros(self.wanted.size), 1e4 * self.noise)
         if step is not None:
             return step
@@ -113,7 +112,7 @@ class BoxConstraints:
         That is the smoothest point, unless a barrier is active there or `start` leads to a better one. From `start`,
         steps are halved until the value is at most twice its model, so that they go round a fold and not into it.
         """
-        energy, smoothest, program = self.task.energy, self.smoothest, self.models.quadratic
+        energy, smoothest, program = self.subproblem.energy, self.smoothest, self.models.quadratic
         smoothest_value = energy(smoothest.d)[0]
         if not start.any() and smoothest_value <= smoothest.d @ (program.metric @ smoothest.d) + abs(
             self.models.identity_value

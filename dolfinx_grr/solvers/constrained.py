@@ -9,8 +9,8 @@ from dolfinx_grr.objectives.objective import Objective
 from dolfinx_grr.solvers.box_constraints import BoxConstraints
 from dolfinx_grr.solvers.pdipm_statements import pdipm_within_box
 from dolfinx_grr.solvers.sqp import minimize_by_sqp
-from dolfinx_grr.solvers.statement import Statement, Task, check_tao_type
-from dolfinx_grr.solvers.tao import Options, Solution
+from dolfinx_grr.solvers.statement import Statement, Subproblem, check_tao_type
+from dolfinx_grr.solvers.tao import Minimum, Options
 
 
 @dataclass(frozen=True)
@@ -26,8 +26,8 @@ class Constrained(Statement):
     def _check_options(self, options: Options, own: tuple[str, ...]) -> None:
         check_tao_type(options, ("pdipm",) if self.method == "pdipm" else (*own, "pdipm"), self)
 
-    def _by_pdipm(self, task: Task) -> bool:
-        return "pdipm" in (self.method, task.options.get("tao_type"))
+    def _by_pdipm(self, subproblem: Subproblem) -> bool:
+        return "pdipm" in (self.method, subproblem.options.get("tao_type"))
 
 
 class _Pointwise(Constrained):
@@ -41,12 +41,14 @@ class _Pointwise(Constrained):
         self._check_options(options, ("nls",))
         return objective
 
-    def screen(self, task: Task, wanted: Array) -> None:
-        BoxConstraints(task, wanted, self._delta).smoothest  # noqa: B018
+    def screen(self, subproblem: Subproblem, wanted: Array) -> None:
+        BoxConstraints(subproblem, wanted, self._delta).smoothest  # noqa: B018
 
-    def solve(self, task: Task, wanted: Array, start: Array) -> Solution:
-        constraints = BoxConstraints(task, wanted, self._delta)
-        return pdipm_within_box(constraints, start) if self._by_pdipm(task) else minimize_by_sqp(constraints, start)
+    def solve(self, subproblem: Subproblem, wanted: Array, start: Array) -> Minimum:
+        constraints = BoxConstraints(subproblem, wanted, self._delta)
+        return (
+            pdipm_within_box(constraints, start) if self._by_pdipm(subproblem) else minimize_by_sqp(constraints, start)
+        )
 
 
 @dataclass(frozen=True)

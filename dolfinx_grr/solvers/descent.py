@@ -9,8 +9,8 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.solvers.cholesky import Cholesky, Factor, solve
-from dolfinx_grr.solvers.tao import Layout, Options, Solution, apply_options, open_tao, run_tao
+from dolfinx_grr.solvers.cholesky import Factor, factorize, solve
+from dolfinx_grr.solvers.tao import Layout, Minimum, Options, apply_options, open_tao, run_tao
 from dolfinx_grr.spaces.basis import Matrix
 
 type ValueAndGradient = Callable[[Array], tuple[float, Array]]
@@ -21,7 +21,7 @@ _TINY = 1e-280
 
 def quasi_newton(
     comm: MPI.Comm, function: ValueAndGradient, start: Array, factor: Factor, steps: int, rtol: float, options: Options
-) -> Solution:
+) -> Minimum:
     """BQNLS with L Lᵀ as its first Hessian, until the predicted decrease is below `rtol` of the value. Collective.
 
     TAO works on z, with a = start + √f₀ L⁻ᵀ z and the value in units of f₀, so that it meets a problem of unit size
@@ -59,7 +59,7 @@ def quasi_newton(
         tao.setObjectiveGradient(evaluate, gradient)
         apply_options(tao)
         run_tao(tao)
-        return Solution(point(z), tao.getIterationNumber(), tao.getConvergedReason() > 0)
+        return Minimum(point(z), tao.getIterationNumber(), tao.getConvergedReason() > 0)
 
 
 class _FactoredMetric:
@@ -72,7 +72,7 @@ class _FactoredMetric:
         self.layout, self.decrease = layout, np.inf
 
     def update(self, matrix: Matrix) -> None:
-        self.matrix, self.factor = matrix, Cholesky(matrix)
+        self.matrix, self.factor = matrix, factorize(matrix)
 
     def mult(self, mat: Any, x: Any, y: Any) -> None:
         self.layout.put(y, self.matrix @ self.layout.get(x))
@@ -95,7 +95,7 @@ def gauss_newton(
     steps: int,
     rtol: float,
     options: Options,
-) -> Solution:
+) -> Minimum:
     """TAO's Newton method on `metric`, until the predicted decrease is below `rtol` of the value. Collective."""
     scale, layout = max(abs(function(start)[0]), _TINY), Layout(comm, len(start))
     newton = _FactoredMetric(layout)
@@ -130,4 +130,4 @@ def gauss_newton(
             ksp.getPC().setPythonContext(newton)
         tao.setConvergenceTest(test)
         run_tao(tao)
-        return Solution(layout.get(a), tao.getIterationNumber(), tao.getConvergedReason() > 0)
+        return Minimum(layout.get(a), tao.getIterationNumber(), tao.getConvergedReason() > 0)

@@ -12,9 +12,8 @@ from dolfinx_grr.objectives.objective import Objective
 from dolfinx_grr.solvers.constrained import Constrained
 from dolfinx_grr.solvers.pdipm_statements import pdipm_below_bound
 from dolfinx_grr.solvers.penalty import Misfit, Penalty
-from dolfinx_grr.solvers.reuse import reuse
-from dolfinx_grr.solvers.statement import UNCONSTRAINED, Infeasible, Task
-from dolfinx_grr.solvers.tao import Options, Solution
+from dolfinx_grr.solvers.statement import UNCONSTRAINED, Infeasible, Subproblem
+from dolfinx_grr.solvers.tao import Minimum, Options
 
 # An active constraint ends between δ (1 - this) and δ: at the target, and where a rough solution will do.
 _SLACK, _ROUGH_SLACK = 1e-3, 0.5
@@ -54,9 +53,11 @@ class Inverted(Constrained):
             raise InputError("Inverted needs a barrier: add ExpJacobian or ExpMesh to the objective, or a constraint")
         return objective if self.constraint is None else objective + self.constraint
 
-    def screen(self, task: Task, wanted: Array) -> None:
-        identity = np.zeros(task.energy.space.size)
-        least = reuse(task, (self, "barrier of the identity"), lambda: self._reweighted(task.energy, 0, 1)(identity)[0])
+    def screen(self, subproblem: Subproblem, wanted: Array) -> None:
+        identity = np.zeros(subproblem.energy.space.size)
+        least = subproblem.cached(
+            (self, "barrier of the identity"), lambda: self._reweighted(subproblem.energy, 0, 1)(identity)[0]
+        )
         if least > self.delta:
             raise Infeasible(
                 f"even the identity has a barrier of {least:.3g}, above delta = {self.delta:.3g}. Raise delta or "
@@ -64,35 +65,41 @@ class Inverted(Constrained):
                 identity,
             )
 
-    def solve(self, task: Task, wanted: Array, start: Array) -> Solution:
-        self.screen(task, wanted)
-        misfit, barrier = Misfit(task.table, wanted), self._reweighted(task.energy, 0, 1)
-        free = Penalty(self._reweighted(task.energy, 1, 0), self.xi, misfit)
-        factor = reuse(task, self, lambda: free.factor(None))
-        options = {} if self._by_pdipm(task) else task.options
+    def solve(self, subproblem: Subproblem, wanted: Array, start: Array) -> Minimum:
+        self.screen(subproblem, wanted)
+        misfit, barrier = Misfit(subproblem.table, wanted), self._reweighted(subproblem.energy, 0, 1)
+        free = Penalty(self._reweighted(subproblem.energy, 1, 0), self.xi, misfit)
+        factor = subproblem.cached(self, lambda: free.factor(None))
+        options = {} if self._by_pdipm(subproblem) else subproblem.options
         solution = free.minimize(free.best_start(start, factor), factor, options)
-        if not self._by_pdipm(task):
+        if not self._by_pdipm(subproblem):
             if barrier(solution.a)[0] > self.delta:
                 solution = self._search_multiplier(
-                    task, misfit, start, solution, options, _ROUGH_SLACK if task.rough else _SLACK
+                    subproblem, misfit, start, solution, options, _ROUGH_SLACK if subproblem.intermediate else _SLACK
                 )
         else:
             # PDIPM has no merit function, so it must start near the solution.
             if barrier(solution.a)[0] > self.delta:
-                solution = self._search_multiplier(task, misfit, start, solution, options, _ROUGH_SLACK)
-            solution = pdipm_below_bound(free, barrier, self.delta * (1 - _SLACK / 2), solution, task.options)
+                solution = self._search_multiplier(subproblem, misfit, start, solution, options, _ROUGH_SLACK)
+            solution = pdipm_below_bound(free, barrier, self.delta * (1 - _SLACK / 2), solution, subproblem.options)
         return self._within_bound(barrier, solution)
 
     def _search_multiplier(
-        self, task: Task, misfit: Misfit, start: Array, unconstrained: Solution, options: Options, slack: float
-    ) -> Solution:
+        self,
+        subproblem: Subproblem,
+        misfit: Misfit,
+        start: Array,
+        unconstrained: Minimum,
+        options: Options,
+        slack: float,
+    ) -> Minimum:
         """Minimize ξ (f + μ b) + misfit, with the μ at which b = δ: by secants on log b against log μ."""
-        barrier, goal = self._reweighted(task.energy, 0, 1), np.log(self.delta * (1 - slack / 2))
-        log_mu = np.log(max(abs(self._reweighted(task.energy, 1, 0)(unconstrained.a)[0]), 1e-12) / self.delta) - 4
+        barrier, goal = self._reweighted(subproblem.energy, 0, 1), np.log(self.delta * (1 - slack / 2))
+        log_mu = np.log(max(abs(self._reweighted(subproblem.energy, 1, 0)(unconstrained.a)[0]), 1e-12) / self.delta) - 4
         a, taken, slope, before = start, unconstrained.iterations, -1.0, None
         low, high = -np.inf, np.inf
         for _ in range(_ROUNDS):
-            penalty = Penalty(self._reweighted(task.energy, 1, np.exp(log_mu)), self.xi, misfit)
+            penalty = Penalty(self._reweighted(subproblem.energy, 1, np.exp(log_mu)), self.xi, misfit)
             a = min(a, unconstrained.a, key=lambda trial: penalty(trial)[0])
             solution = penalty.minimize(a, None, options, rtol=1e-4 * slack**2)
             a, taken = solution.a, taken + solution.iterations
@@ -104,16 +111,16 @@ class Inverted(Constrained):
                 slope = min((excess - before[1]) / (log_mu - before[0]), -1e-3)
             before, log_mu = (log_mu, excess), log_mu + np.clip(-excess / slope, -8, 8)
             log_mu = log_mu if low < log_mu < high else (low + high) / 2
-        return Solution(a, taken, solution.converged and abs(excess) <= 0.49 * slack)
+        return Minimum(a, taken, solution.converged and abs(excess) <= 0.49 * slack)
 
-    def _within_bound(self, barrier: Energy, solution: Solution) -> Solution:
+    def _within_bound(self, barrier: Energy, solution: Minimum) -> Minimum:
         """A solver that stopped early may have left the bound broken: then go back towards the identity."""
         if barrier(solution.a)[0] <= self.delta:
             return solution
         part = 0.0
         for step in 0.5 ** np.arange(1, 21):
             part += step * (barrier((part + step) * solution.a)[0] <= self.delta)
-        return Solution(part * solution.a, solution.iterations, False)
+        return Minimum(part * solution.a, solution.iterations, False)
 
     def _reweighted(self, energy: Energy, regularizer: float, barrier: float) -> Energy:
         """A sum of f and b with these weights, on the tables of `energy`."""

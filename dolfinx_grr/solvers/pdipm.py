@@ -14,7 +14,7 @@ from scipy import sparse
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.solvers.descent import ValueAndGradient
-from dolfinx_grr.solvers.tao import Layout, Options, Solution, apply_options, open_tao, run_tao
+from dolfinx_grr.solvers.tao import Layout, Minimum, Options, apply_options, open_tao, run_tao
 from dolfinx_grr.spaces.basis import Matrix
 
 _DEFAULTS = {
@@ -77,7 +77,7 @@ def _padded(comm: MPI.Comm, size: int) -> tuple[Layout, Matrix, Matrix]:
     return layout, identity[added], identity[~added]
 
 
-def run_pdipm(comm: MPI.Comm, program: NonlinearProgram, near: Solution, options: Options) -> Solution:
+def run_pdipm(comm: MPI.Comm, program: NonlinearProgram, near: Minimum, options: Options) -> Minimum:
     """PDIPM works on x, with a = near + x / √diag H, so that its tolerances mean the same in every space and unit."""
     metric, slopes = program.hessian(near.a), program.jacobian(near.a)
     # PDIPM cannot lay out a KKT matrix with a full row, and gets it wrong if a rank has no constraint. So each rank
@@ -138,5 +138,5 @@ def run_pdipm(comm: MPI.Comm, program: NonlinearProgram, near: Solution, options
         except PETSc.Error as error:
             if _SINGULAR not in str(error):
                 raise
-            return Solution(near.a, near.iterations + tao.getIterationNumber(), False)
-        return Solution(point(x), near.iterations + tao.getIterationNumber(), tao.getConvergedReason() > 0)
+            return Minimum(near.a, near.iterations + tao.getIterationNumber(), False)
+        return Minimum(point(x), near.iterations + tao.getIterationNumber(), tao.getConvergedReason() > 0)

@@ -6,16 +6,16 @@ from scipy import linalg, sparse
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.objectives.energy import Energy
 from dolfinx_grr.solvers.box_constraints import BoxConstraints
-from dolfinx_grr.solvers.cholesky import Cholesky, solve
+from dolfinx_grr.solvers.cholesky import factorize, solve
 from dolfinx_grr.solvers.pdipm import NonlinearProgram, run_pdipm
 from dolfinx_grr.solvers.penalty import Misfit, Penalty
-from dolfinx_grr.solvers.tao import Options, Solution
+from dolfinx_grr.solvers.tao import Minimum, Options
 from dolfinx_grr.spaces.basis import Matrix
 
 
-def pdipm_within_box(constraints: BoxConstraints, start: Array) -> Solution:
+def pdipm_within_box(constraints: BoxConstraints, start: Array) -> Minimum:
     """Morozov or interpolation, from a Tikhonov solution: PDIPM has no merit function to lead it there. Collective."""
-    energy, table, models = constraints.task.energy, constraints.task.table, constraints.models
+    energy, table, models = constraints.subproblem.energy, constraints.subproblem.table, constraints.models
     entry = constraints.feasible_start(start)[0]
     a, multipliers = entry.d, entry.multipliers
     # The unit of the constraints, and a weight ξ that leaves misses of about that size.
@@ -39,15 +39,15 @@ def pdipm_within_box(constraints: BoxConstraints, start: Array) -> Solution:
         lambda a: rows,
         equal=not constraints.radius,
     )
-    solution = run_pdipm(energy.comm, program, near, constraints.task.options) if len(offset) else near
+    solution = run_pdipm(energy.comm, program, near, constraints.subproblem.options) if len(offset) else near
     if constraints.hold_at(solution.a):
         return solution
     # PDIPM's iterates are feasible only in the limit, so project the last one onto the constraints.
     step = constraints.step(models.quadratic, solution.a, 0 * a, 0 * multipliers, 1e-9 * scale)
-    return Solution(a if step is None else solution.a + step.d, solution.iterations, solution.converged and bool(step))
+    return Minimum(a if step is None else solution.a + step.d, solution.iterations, solution.converged and bool(step))
 
 
-def pdipm_below_bound(penalty: Penalty, barrier: Energy, bound: float, near: Solution, options: Options) -> Solution:
+def pdipm_below_bound(penalty: Penalty, barrier: Energy, bound: float, near: Minimum, options: Options) -> Minimum:
     """Minimize a penalty with `barrier` ≤ `bound`, from a solution that is `near`. Collective."""
     scale = abs(penalty(near.a)[0]) or 1.0
     misfit_metric = penalty.misfit.metric(isotropic=False)
@@ -58,7 +58,7 @@ def pdipm_below_bound(penalty: Penalty, barrier: Energy, bound: float, near: Sol
     def hessian(a: Array) -> Matrix:
         # petsc4py does not expose the multiplier, so it is estimated from stationarity, in the penalty's metric.
         metric, normal = penalty_metric(a), barrier(a)[1]
-        along = solve(Cholesky(metric), normal)
+        along = solve(factorize(metric), normal)
         multiplier = max(-float(penalty(a)[1] @ along), 0) / (float(normal @ along) or 1.0)
         return (metric + multiplier * barrier.metric(a)) / scale
 

@@ -11,7 +11,7 @@ from dolfinx_grr.objectives.energy import Energy
 from dolfinx_grr.solvers.cholesky import Factor, factor_isotropic, factorize, solve
 from dolfinx_grr.solvers.descent import gauss_newton, quasi_newton
 from dolfinx_grr.solvers.options import as_options
-from dolfinx_grr.solvers.tao import Options, Solution
+from dolfinx_grr.solvers.tao import Minimum, Options
 from dolfinx_grr.spaces.basis import Matrix
 from dolfinx_grr.spaces.table import Table
 
@@ -85,7 +85,7 @@ class Penalty:
 
     def minimize(
         self, start: Array, factor: Factor | None, options: Options, rtol: float = 1e-7, enough: float | None = None
-    ) -> Solution:
+    ) -> Minimum:
         """BQNLS, preconditioned by `factor` at first, and then by the metric of the iterate. Collective.
 
         Args:
@@ -99,7 +99,7 @@ class Penalty:
         comm, kind = self.energy.comm, options.get("tao_type")
         limit = int(options.get("tao_max_it", 400 if enough is None else _INEXACT_STEPS))
         if factor is not None and self._is_exact(start, factor):
-            return Solution(start, 0, True)
+            return Minimum(start, 0, True)
         if kind in _NEWTON_TYPES:
             return gauss_newton(comm, self, self.metric, start, limit, rtol, options)
         if kind not in (None, "bqnls"):
@@ -112,10 +112,13 @@ class Penalty:
             steps = _ISOTROPIC_STEPS if self.isotropic else _STEEP_STEPS if steep else _STEPS * (1 if fresh else 2)
             demand = rtol if enough is None or before == 0 else min(rtol, enough / before)
             last = quasi_newton(comm, self, a, factor, min(steps, limit - taken), demand, options)
+            if fresh and last.converged and last.iterations == 0:
+                # A start that is good enough must still respond to a small change of the problem.
+                return Minimum(min(a, a - solve(factor, self(a)[1]), key=lambda trial: self(trial)[0]), taken, True)
             a, taken, factor = last.a, taken + last.iterations, None
             stalled = enough is not None and self(a)[0] > (_STALLED_IF_STEEP if steep else _STALLED) * before
             if last.converged or stalled or taken >= limit or (fresh and last.iterations == 0):
-                return Solution(a, taken, last.converged or enough is not None)
+                return Minimum(a, taken, last.converged or enough is not None)
 
     def _preconditioner(self, a: Array | None) -> tuple[Factor, bool]:
         matrix, steep = self.energy.approximate_metric(a, self.isotropic)

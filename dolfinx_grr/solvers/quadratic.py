@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.solvers.cholesky import Blocks, Cholesky, solve
+from dolfinx_grr.solvers.cholesky import Blocks, factorize, solve
 from dolfinx_grr.spaces.basis import Matrix
 from dolfinx_grr.spaces.table import Table
 
@@ -47,7 +47,7 @@ class Step:
 
 def _factor(matrix: Matrix, groups: list[Array]) -> Blocks:
     """Of a matrix that does not couple the unknowns of different `groups`."""
-    return Blocks([(group, Cholesky(matrix if len(groups) == 1 else matrix[group][:, group])) for group in groups])
+    return Blocks([(group, factorize(matrix if len(groups) == 1 else matrix[group][:, group])) for group in groups])
 
 
 def _components(metric: Matrix, dim: int) -> list[Array]:

@@ -16,7 +16,7 @@ from dolfinx_grr.arrays import Array
 from dolfinx_grr.solvers.box_constraints import BoxConstraints
 from dolfinx_grr.solvers.options import as_options
 from dolfinx_grr.solvers.quadratic import Step
-from dolfinx_grr.solvers.tao import Layout, Solution, apply_options, open_tao, run_tao
+from dolfinx_grr.solvers.tao import Layout, Minimum, apply_options, open_tao, run_tao
 
 # Iterate until the predicted decrease is less than this part of the value: at the target, and on the way to it.
 _RTOL, _ROUGH_RTOL = 1e-6, 1e-2
@@ -34,7 +34,7 @@ class SQP:
     """The context of the TAO. `a` is the iterate, which is feasible throughout."""
 
     def __init__(self, constraints: BoxConstraints, start: Array) -> None:
-        self._constraints, self._energy = constraints, constraints.task.energy
+        self._constraints, self._energy = constraints, constraints.subproblem.energy
         self.layout = Layout(self._energy.comm, len(start))
         first, self._program, self.entry_steps = constraints.feasible_start(start)
         self.a, self._multipliers = first.d, first.multipliers
@@ -44,7 +44,7 @@ class SQP:
 
     def solve(self, tao: Any) -> None:
         """The iteration. TAO calls it once."""
-        reasons, rtol = PETSc.TAO.Reason, _ROUGH_RTOL if self._constraints.task.rough else _RTOL
+        reasons, rtol = PETSc.TAO.Reason, _ROUGH_RTOL if self._constraints.subproblem.intermediate else _RTOL
         previous, length, outdated = np.inf, 1.0, False
         while True:
             value, gradient = self._evaluate(self.a)
@@ -111,11 +111,14 @@ class SQP:
         return self._last[1]
 
 
-def minimize_by_sqp(constraints: BoxConstraints, start: Array) -> Solution:
-    """Minimize the task's objective under the constraints, from any `start`. Collective."""
-    sqp, task = SQP(constraints, start), constraints.task
+def minimize_by_sqp(constraints: BoxConstraints, start: Array) -> Minimum:
+    """Minimize the subproblem's objective under the constraints, from any `start`. Collective."""
+    sqp, subproblem = SQP(constraints, start), constraints.subproblem
     # The only type that gets here is "nls", Newton's method with a line search, which under constraints is SQP.
-    with open_tao(task.energy.comm, _DEFAULTS, as_options(task.options).without("tao_type")) as (tao, stack):
+    with open_tao(subproblem.energy.comm, _DEFAULTS, as_options(subproblem.options).without("tao_type")) as (
+        tao,
+        stack,
+    ):
         a, gradient = sqp.layout.create(sqp.a), sqp.layout.create(sqp.a)
         stack.callback(a.destroy), stack.callback(gradient.destroy)
         tao.setType("python")
@@ -124,4 +127,4 @@ def minimize_by_sqp(constraints: BoxConstraints, start: Array) -> Solution:
         tao.setObjectiveGradient(sqp.objective, gradient)
         apply_options(tao)
         run_tao(tao)
-        return Solution(sqp.a, sqp.entry_steps + tao.getIterationNumber(), tao.getConvergedReason() > 0)
+        return Minimum(sqp.a, sqp.entry_steps + tao.getIterationNumber(), tao.getConvergedReason() > 0)

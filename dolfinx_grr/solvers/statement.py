@@ -1,6 +1,7 @@
 """Statements say how the objective and the fit are traded against each other."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,7 +10,7 @@ from dolfinx_grr.errors import InputError, RegistrationError
 from dolfinx_grr.objectives.energy import Energy
 from dolfinx_grr.objectives.objective import Objective
 from dolfinx_grr.solvers.penalty import Misfit, Penalty
-from dolfinx_grr.solvers.tao import Options, Solution
+from dolfinx_grr.solvers.tao import Minimum, Options
 from dolfinx_grr.spaces.table import Table
 
 # TAO's methods that need no more than a Penalty gives them. Some of the others crash without their constraints.
@@ -17,15 +18,15 @@ UNCONSTRAINED = ("bqnls", "lmvm", "blmvm", "bqnkls", "bqnktr", "bqnktl", "cg", "
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class Subproblem:
     """What stays the same from target to target.
 
     Attributes:
         energy: The objective.
         table: The space at the source points.
         options: The user's `petsc_options`.
-        kept: Whatever the statement wants to set up only once.
-        rough: Whether the solution is only a step on the way to another, and need not be exact.
+        cache: Whatever the statement wants to set up only once.
+        intermediate: Whether the solution is only a step on the way to another, and need not be exact.
         weights: Tikhonov's alone: a matrix for each miss, shape (n, d, d), in place of the identity.
         enough: Tikhonov's alone: makes the solve inexact, as in `Penalty.minimize`.
         coupled: Tikhonov's alone: as in `Penalty`.
@@ -34,11 +35,18 @@ class Task:
     energy: Energy
     table: Table
     options: Options
-    kept: dict[Any, Any] = field(default_factory=dict)
-    rough: bool = False
+    cache: dict[Any, Any] = field(default_factory=dict)
+    intermediate: bool = False
     weights: Array | None = None
     enough: float | None = None
     coupled: bool = False
+
+    def cached[T](self, key: Hashable, build: Callable[[], T]) -> T:
+        """The result of `build`, which is called again only for another energy or table."""
+        energy, table, _ = self.cache.get(key, (None, None, None))
+        if energy is not self.energy or table is not self.table:
+            self.cache[key] = self.energy, self.table, build()
+        return self.cache[key][2]
 
 
 class Infeasible(RegistrationError):
@@ -53,15 +61,15 @@ class Statement(ABC):
     """An optimization problem in the objective f and the misses Φ(x_i) - y_i."""
 
     def complete(self, objective: Objective, options: Options) -> Objective:
-        """All the terms that the task's energy must hold. Raises an InputError if the parts do not go together."""
+        """All the terms that the energy must hold. Raises an InputError if the parts do not go together."""
         check_tao_type(options, UNCONSTRAINED, self)
         return objective
 
-    def screen(self, task: Task, wanted: Array) -> None:  # noqa: B027
+    def screen(self, subproblem: Subproblem, wanted: Array) -> None:  # noqa: B027
         """Raise Infeasible if `solve` would, at a small part of its cost. Collective."""
 
     @abstractmethod
-    def solve(self, task: Task, wanted: Array, start: Array) -> Solution:
+    def solve(self, subproblem: Subproblem, wanted: Array, start: Array) -> Minimum:
         """Move the source points by `wanted` (n, d), from the coefficients `start`. Collective.
 
         Raises:
@@ -78,14 +86,16 @@ class Tikhonov(Statement):
     def __post_init__(self) -> None:
         positive(self.xi, "xi")
 
-    def solve(self, task: Task, wanted: Array, start: Array) -> Solution:
-        penalty = Penalty(task.energy, self.xi, Misfit(task.table, wanted, task.weights), task.coupled)
-        if task.enough is not None:
-            return penalty.minimize(start, None, task.options, 1e-4, task.enough)
-        if self not in task.kept:
-            task.kept[self] = penalty.factor(None)
-        factor = task.kept[self]
-        return penalty.minimize(penalty.best_start(start, factor), factor, task.options, 1e-4 if task.rough else 1e-7)
+    def solve(self, subproblem: Subproblem, wanted: Array, start: Array) -> Minimum:
+        penalty = Penalty(
+            subproblem.energy, self.xi, Misfit(subproblem.table, wanted, subproblem.weights), subproblem.coupled
+        )
+        if subproblem.enough is not None:
+            return penalty.minimize(start, None, subproblem.options, 1e-4, subproblem.enough)
+        factor = subproblem.cached(self, lambda: penalty.factor(None))
+        return penalty.minimize(
+            penalty.best_start(start, factor), factor, subproblem.options, 1e-4 if subproblem.intermediate else 1e-7
+        )
 
 
 def check_tao_type(options: Options, allowed: tuple[str, ...], statement: Statement) -> None:

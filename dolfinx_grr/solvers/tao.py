@@ -17,7 +17,7 @@ from dolfinx_grr.errors import InputError
 from dolfinx_grr.parallel import collective, share
 from dolfinx_grr.solvers.options import as_options
 
-__all__ = ["Layout", "Options", "Solution", "apply_options", "as_options", "open_tao", "run_tao"]
+__all__ = ["Layout", "Options", "Minimum", "apply_options", "as_options", "open_tao", "run_tao"]
 
 type Options = Mapping[str, Any]
 
@@ -27,7 +27,7 @@ _UNAVAILABLE = (56, 86, 92)
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Minimum:
     """Coefficients, the iterations that they took, and whether the solver's test was met."""
 
     a: Array

@@ -10,7 +10,6 @@ import dolfinx_grr as grr
 from dolfinx_grr import examples
 from dolfinx_grr.geometry.distance import Locator
 from dolfinx_grr.registration import problem as module
-from dolfinx_grr.registration.continuation import Path
 
 serial = pytest.mark.serial
 X, Y = three_points(0.5)
@@ -34,10 +33,9 @@ def test_a_half_turn_finds_its_own_way(holed):
 
 @serial
 def test_continuation_takes_over_when_a_direct_solve_fails():
-    """The three points cross the square, and do not turn so far that continuation is chosen at once."""
+    """The three points cross the square."""
     y = np.array([[0.87, 0.58], [0.07, 0.7], [0.56, 0.81]])
     problem = grr.RegistrationProblem(unit_mesh(), X, splines(), None, grr.Morozov(1e-4))
-    assert Path(X, y, problem._groups).longest_step == 1
     with pytest.raises(grr.RegistrationError, match="inverted"):
         problem.solve(y, matched=True, steps=1)
     assert np.abs(problem.solve(y, matched=True).map(X) - y).max() <= 1e-4

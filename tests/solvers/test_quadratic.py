@@ -10,8 +10,8 @@ import dolfinx_grr as grr
 from dolfinx_grr.objectives.energy import Energy
 from dolfinx_grr.solvers.pdipm import NonlinearProgram, run_pdipm
 from dolfinx_grr.solvers.quadratic import QuadraticProgram
-from dolfinx_grr.solvers.statement import Task
-from dolfinx_grr.solvers.tao import Solution
+from dolfinx_grr.solvers.statement import Subproblem
+from dolfinx_grr.solvers.tao import Minimum
 from dolfinx_grr.spaces.table import DenseTable
 
 
@@ -33,15 +33,15 @@ def test_the_step_meets_the_optimality_conditions(count):
 @pytest.mark.parametrize("method", ["auto", "pdipm"])
 def test_set_up_is_not_reused_for_another_table(method, comm):
     space, (x, y), statement = splines(), three_points(0.3), grr.Morozov(1e-4, method=method)
-    task, zero = Task(Energy(comm, space, 1.0, []), space.tabulate(x), {}), np.zeros(space.size)
-    statement.solve(task, y - x, zero)
-    task = replace(task, table=space.tabulate(y))
-    solution = statement.solve(task, x - y, zero)
-    assert solution.converged and np.abs(task.table.apply(solution.a) - (x - y)).max() <= 1e-4
+    subproblem, zero = Subproblem(Energy(comm, space, 1.0, []), space.tabulate(x), {}), np.zeros(space.size)
+    statement.solve(subproblem, y - x, zero)
+    subproblem = replace(subproblem, table=space.tabulate(y))
+    solution = statement.solve(subproblem, x - y, zero)
+    assert solution.converged and np.abs(subproblem.table.apply(solution.a) - (x - y)).max() <= 1e-4
 
 
 def test_pdipm_falls_back_on_its_start_if_the_kkt_matrix_is_singular(comm):
-    rows, identity, start = np.array([[1.0, 0, 0], [0, 0, 0]]), np.eye(3), Solution(np.ones(3), 0, True)
+    rows, identity, start = np.array([[1.0, 0, 0], [0, 0, 0]]), np.eye(3), Minimum(np.ones(3), 0, True)
     program = NonlinearProgram(
         lambda a: (a @ a / 2, a), lambda a: identity, identity, lambda a: rows @ a - 2, lambda a: rows, equal=True
     )

@@ -9,7 +9,7 @@ from dolfinx_grr.arrays import Array, extent, lengths, unit
 from dolfinx_grr.geometry.boundary import Boundary
 from dolfinx_grr.geometry.distance import Locator
 from dolfinx_grr.geometry.frame import Frame
-from dolfinx_grr.geometry.patches import smooth_patches
+from dolfinx_grr.geometry.patches import rim, smooth_patches
 from dolfinx_grr.registration.walls.roles import part_of
 
 # A patch whose nodes lie within this part of its size from a plane is flat.
@@ -74,6 +74,14 @@ class Patch:
         )
         normals = np.zeros_like(shape.points)
         np.add.at(normals, shape.facets, weights[:, :, None] * shape.normals[:, None])
+        normals = unit(normals)
+        # At the rim they are one-sided. On a circle, the normals at the ends of a chord are mirror images.
+        at_rim = np.isin(np.arange(len(normals)), rim(shape.facets))
+        pairs = shape.facets[:, np.argwhere(~np.eye(corners.shape[1], dtype=bool))].reshape(-1, 2)
+        outer, inner = pairs[at_rim[pairs[:, 0]] & ~at_rim[pairs[:, 1]]].T
+        chords = unit(shape.points[outer] - shape.points[inner])
+        normals[outer] = 0
+        np.add.at(normals, outer, normals[inner] - 2 * np.einsum("ni,ni->n", normals[inner], chords)[:, None] * chords)
         return unit(normals)
 
 
