@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from dolfinx_grr.registration.map import Map
     from dolfinx_grr.registration.problem import RegistrationProblem
     from dolfinx_grr.registration.register import register
-    from dolfinx_grr.registration.report import Report, Result
+    from dolfinx_grr.registration.report import Report
+    from dolfinx_grr.registration.result import Result
     from dolfinx_grr.shape import Shape
     from dolfinx_grr.solvers.constrained import Interpolation, Morozov
     from dolfinx_grr.solvers.inverted import Inverted
@@ -48,7 +49,7 @@ _HOMES = {
     "ReducedSpace": "spaces.reduced",
     "RegistrationProblem": "registration.problem",
     "Report": "registration.report",
-    "Result": "registration.report",
+    "Result": "registration.result",
     "Shape": "shape",
     "ShapeModel": "reduction.model",
     "SplineSpace": "spaces.spline",

@@ -24,7 +24,8 @@ from dolfinx_grr.registration.finishing import finished
 from dolfinx_grr.registration.map import Map
 from dolfinx_grr.registration.placement import followed_by
 from dolfinx_grr.registration.register import check_target, register
-from dolfinx_grr.registration.report import Report, Result, conclude, require_certificate
+from dolfinx_grr.registration.report import Report, conclude, require_certificate
+from dolfinx_grr.registration.result import Result
 from dolfinx_grr.registration.setup import MeshSetup
 from dolfinx_grr.registration.walls.roles import Roles
 from dolfinx_grr.shape import Shape, as_shape

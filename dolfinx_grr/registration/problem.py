@@ -25,7 +25,8 @@ from dolfinx_grr.registration.iterate import Iterate
 from dolfinx_grr.registration.loop import Loop, Round
 from dolfinx_grr.registration.map import Map
 from dolfinx_grr.registration.prescribed import Partners, Prescribed, Subproblems
-from dolfinx_grr.registration.report import Result, conclude
+from dolfinx_grr.registration.report import conclude
+from dolfinx_grr.registration.result import Result
 from dolfinx_grr.registration.sample import CellSample
 from dolfinx_grr.registration.walls.walls import Demands, Walls
 from dolfinx_grr.shape import Shape, as_shape

@@ -15,7 +15,7 @@ from dolfinx_grr.parallel import agree, collective, one_blas_thread
 from dolfinx_grr.registration.goal import Request
 from dolfinx_grr.registration.map import Map
 from dolfinx_grr.registration.registrar import solve
-from dolfinx_grr.registration.report import Result
+from dolfinx_grr.registration.result import Result
 from dolfinx_grr.registration.section import NotPlanar
 from dolfinx_grr.registration.setup import MeshSetup
 from dolfinx_grr.registration.walls.roles import FacetPairs, Roles

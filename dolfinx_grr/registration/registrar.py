@@ -24,7 +24,8 @@ from dolfinx_grr.registration.knots import Knots
 from dolfinx_grr.registration.loop import Loop, Round
 from dolfinx_grr.registration.map import Map
 from dolfinx_grr.registration.prescribed import Partners, Prescribed
-from dolfinx_grr.registration.report import Result, conclude
+from dolfinx_grr.registration.report import conclude
+from dolfinx_grr.registration.result import Result
 from dolfinx_grr.registration.sample import CellSample
 from dolfinx_grr.registration.setup import MeshSetup
 from dolfinx_grr.solvers.constrained import Morozov

@@ -1,4 +1,4 @@
-"""What a registration hands over: the map, and the truth about it."""
+"""The truth about a map, and the check that it must pass before it is handed over."""
 
 import math
 from dataclasses import dataclass, field, fields
@@ -9,6 +9,7 @@ from dolfinx_grr.errors import RegistrationError
 from dolfinx_grr.matching.matches import Distances
 from dolfinx_grr.registration.boundary_layer import FirstCells
 from dolfinx_grr.registration.map import Certificate, Map
+from dolfinx_grr.registration.result import Result
 from dolfinx_grr.validity.domain import Domain
 from dolfinx_grr.validity.reference import Reference
 
@@ -110,14 +111,6 @@ class Report:
         }
         lines = [*rows.items(), *(("note", note) for note in self.notes)]
         return "\n".join(f"{name:<16}{text}" for name, text in lines if text)
-
-
-@dataclass(frozen=True, eq=False)
-class Result:
-    """A map that keeps the mesh valid and fits the target, with its report. The mesh has not been moved yet."""
-
-    map: Map
-    report: Report
 
 
 def conclude(
