@@ -17,7 +17,7 @@ type Motion = Callable[[Array], Array]
 def as_points(values: ArrayLike, name: str, dim: int | None = None) -> Array:
     """Return finite points as a float array of shape (n, d), or raise an InputError about `name`.
 
-    With `dim` = 2, a third column of zeros is dropped: DOLFINx and most files store planar data so.
+    With `dim` = 2, a constant third column is dropped: DOLFINx and most files store planar data so.
     """
     try:
         points = np.asarray(values)
@@ -41,8 +41,8 @@ def as_points(values: ArrayLike, name: str, dim: int | None = None) -> Array:
 
 
 def is_planar(points: Array) -> bool:
-    """Whether 3D points lie in the plane z = 0, up to rounding."""
-    return len(points) == 0 or bool(np.abs(points[:, 2]).max() <= 1e-12 * extent(points))
+    """Whether 3D points lie in a plane z = c, up to rounding."""
+    return len(points) == 0 or bool(np.ptp(points[:, 2]) <= 2e-12 * max(extent(points), abs(points[0, 2])))
 
 
 def extent(points: Array) -> float:

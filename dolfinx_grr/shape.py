@@ -21,6 +21,10 @@ class Shape:
         notes: What a reader did that the user should know. They are repeated in the report.
         parts: For each name that the file gives to some facets, their rows in `facets`.
         faces: The CAD face that each facet lies on, shape (m,), or None if that is not known.
+        inner: Whether each facet is a tagged interface inside the mesh that was read, shape (m,). None if none is.
+        breaks: For a table, the rows of `points` at which a new block begins, as after an empty line.
+        alternative: For data in a plane z = c, what it means to a mesh of the other dimension: the flat face in place
+            of its outline, or the reverse.
     """
 
     points: Array
@@ -28,6 +32,9 @@ class Shape:
     notes: tuple[str, ...] = field(default=(), kw_only=True)
     parts: Mapping[str, Array] = field(default_factory=dict, kw_only=True)
     faces: Array | None = field(default=None, kw_only=True)
+    inner: Array | None = field(default=None, kw_only=True)
+    breaks: tuple[int, ...] = field(default=(), kw_only=True)
+    alternative: "Shape | None" = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         points = as_points(self.points, "the shape")
@@ -48,11 +55,37 @@ class Shape:
             facets = facets.astype(np.int64, copy=False)
         object.__setattr__(self, "points", points)
         object.__setattr__(self, "facets", facets)
+        count, parts = 0 if facets is None else len(facets), {str(k): np.asarray(v) for k, v in self.parts.items()}
+        for name, rows in parts.items():
+            if rows.ndim != 1 or rows.dtype.kind not in "iu" or not ((rows >= 0) & (rows < count)).all():
+                raise InputError(f"the part {name!r} must list rows of the shape's {count} facets")
+        object.__setattr__(self, "parts", parts)
+        for name in ("faces", "inner"):
+            if (values := getattr(self, name)) is not None:
+                if np.shape(values) != (count,):
+                    raise InputError(f"{name} must have one entry for each of the shape's {count} facets")
+                object.__setattr__(self, name, np.asarray(values))
 
     @property
     def dim(self) -> int:
         """2 or 3."""
         return int(self.points.shape[1])
+
+    def outer(self) -> "Shape":
+        """The shape without its inner facets, and without the points and parts that only those have."""
+        if self.facets is None or self.inner is None:
+            return self
+        kept = ~self.inner
+        used, facets = np.unique(self.facets[kept], return_inverse=True)
+        row = np.cumsum(kept) - 1
+        return replace(
+            self,
+            points=self.points[used],
+            facets=facets.reshape(-1, self.dim),
+            parts={name: row[rows[kept[rows]]] for name, rows in self.parts.items() if kept[rows].any()},
+            faces=None if self.faces is None else self.faces[kept],
+            inner=None,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +97,8 @@ class Wall(Shape):
 
 def as_shape(target: Shape | ArrayLike, dim: int, name: str = "the target") -> Shape:
     """Return a checked Shape of dimension `dim`."""
+    if isinstance(target, Shape) and target.dim != dim and target.alternative is not None:
+        target = target.alternative
     given = target if isinstance(target, Shape) else None
     points = as_points(target.points if isinstance(target, Shape) else target, name, dim)
     if len(points) == 0:

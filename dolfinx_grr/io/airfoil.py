@@ -7,6 +7,7 @@ surface, then both surfaces from the nose.
 import numpy as np
 
 from dolfinx_grr.arrays import Array
+from dolfinx_grr.io.headers import coordinate_columns
 from dolfinx_grr.io.table import Table
 from dolfinx_grr.shape import Shape
 
@@ -16,15 +17,30 @@ _BACKTRACK = 0.05
 _SHORTFALL = 0.11
 # With fewer rows, a shuffled cloud would too often be in order by chance.
 _FEWEST = 8
+# An outline that is thicker than this, in chords, is not taken for an airfoil on the strength of a title.
+_THICKEST = 0.5
+# How far apart in x, in chords, the two ends of a complete outline may lie: one may lack the trailing edge.
+_ENDS_APART = 0.03
+# Both coordinates of the row that parts two elements.
+_SEPARATOR = 999
 
 
-def read_airfoil(table: Table, points: Array) -> Shape | None:
-    """The outline through the points (n, 2) of a table, or None if its rows are not in an airfoil's order."""
+def read_airfoil(table: Table, points: Array, expected: bool) -> Shape | None:
+    """The outline through the points (n, 2) of a table, or None if its rows are not in an airfoil's order.
+
+    Any outline may be listed in Selig's order, and must then stay as it is. So unless an airfoil is `expected` from
+    the suffix, the file must show that it is one: by Lednicer's counts, or by a title above a chord of 1 or 100.
+    """
     notes = list(table.notes)
     counts = points[0] if _starts_with_counts(points) else None
     skipped = int(counts is not None)
     points = points[skipped:]
-    if len(points) < _FEWEST:
+    if (elements := _several_elements(table, points, skipped)) is not None:
+        return elements
+    titled = bool(table.text_above()) and not coordinate_columns(table.names or [])
+    if not expected and not _is_unmistakable(points, counts, titled):
+        return None
+    if len(points) < _FEWEST or (counts is None and _closes_early(points, table.breaks())):
         return None
     _refuse_stray_rows(table, points, skipped)
     outline = _join_surfaces(points, counted=counts is not None)
@@ -57,6 +73,34 @@ def read_airfoil(table: Table, points: Array) -> Shape | None:
     return Shape(outline, segments if closed else segments[:-1], notes=tuple(notes))
 
 
+def _is_unmistakable(points: Array, counts: Array | None, titled: bool) -> bool:
+    if len(points) < _FEWEST or (counts is not None and counts.sum() == len(points)):
+        return len(points) >= _FEWEST
+    chord = _chord(points)
+    slender = chord is not None and np.ptp(points[:, 1]) < _THICKEST * chord
+    return titled and slender and (counts is not None or _join_surfaces(points, counted=False) is not None)
+
+
+def _several_elements(table: Table, points: Array, skipped: int) -> Shape | None:
+    """The points of a file in which rows of 999 part the elements, as for MSES; None for any other file."""
+    separators = (points == _SEPARATOR).all(axis=1)
+    rest = points[~separators]
+    if not separators.any() or len(rest) == 0 or np.abs(rest).max() > _SEPARATOR / 5:
+        return None
+    starts = np.flatnonzero(separators) - np.arange(separators.sum())
+    note = f"{table.place(skipped + int(separators.argmax()))} was taken for the start of another element, not a point"
+    return Shape(rest, notes=(*table.notes, note), breaks=tuple(starts[(starts > 0) & (starts < len(rest))].tolist()))
+
+
+def _closes_early(points: Array, breaks: tuple[int, ...]) -> bool:
+    """Whether the first outline is complete before the rows end, so that another follows, such as a flap."""
+    returns = np.flatnonzero((points == points[0]).all(axis=1)) + 1
+    ends = [end for end in (*returns.tolist(), *breaks) if _FEWEST <= end <= len(points) - _FEWEST]
+    # A surface that is followed by the nose of the next one only jumps back.
+    firsts = [points[:end] for end in ends if _goes_round(points[: end - 2])]
+    return any(_goes_round(x) and abs(x[0, 0] - x[-1, 0]) <= _ENDS_APART * np.ptp(x[:, 0]) for x in firsts)
+
+
 def _starts_with_counts(points: Array) -> bool:
     counts, rest = points[0], points[1:]
     if len(rest) < 2 or (counts != np.rint(counts)).any() or counts[0] < 2 or counts[1] < 0:
@@ -66,15 +110,15 @@ def _starts_with_counts(points: Array) -> bool:
     from_nose = _is_curve(rest[: min(int(counts[0]), int(counts[1] or counts[0]))]) and _chord(rest) is not None
     outside = counts[0] > rest[:, 0].max() + np.ptp(rest[:, 0])
     if counts.sum() == len(rest):
-        return bool(outside or (far and _join_surfaces(rest, counted=True) is not None))
+        # A coarse polygon may begin at whole coordinates that happen to add up. That point lies among the others.
+        low, high = rest.min(axis=0), rest.max(axis=0)
+        among = (np.abs(counts - (low + high) / 2) <= high - low).all()
+        return bool(outside or (far and not among and _join_surfaces(rest, counted=True) is not None))
     return bool(far and rest[0, 0] < rest[1:, 0].mean() and (from_nose or (outside and _is_curve(rest[:_FEWEST]))))
 
 
 def _refuse_stray_rows(table: Table, points: Array, skipped: int) -> None:
     """A mistyped coordinate must not turn an airfoil into a cloud."""
-    separators = (points == 999).all(axis=1)
-    if separators.any() and np.abs(points[~separators]).max(initial=0) < 200:
-        raise ValueError(f"{table.place(skipped + int(separators.argmax()))} starts a second element: split the file")
     for chord in (1, 100):
         stray = np.abs(points - [chord / 2, 0]).max(axis=1) > chord
         rest = points[~stray]

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.io import formats
 from dolfinx_grr.io.atomic import PathLike
+from dolfinx_grr.io.distribute import reference_nodes
 from dolfinx_grr.io.elements import Element, locate
-from dolfinx_grr.io.mesh_file import reference_nodes
 from dolfinx_grr.io.raw_mesh import Block, RawMesh, in_space
 from dolfinx_grr.parallel import collective
 
@@ -29,7 +29,7 @@ def write_displacement(path: PathLike, mesh: dolfinx.mesh.Mesh, displacement: Ar
         values = np.asarray(displacement, dtype=float)
         if kind not in ("vtu", "xdmf"):
             raise InputError(f"cannot write {path}: a displacement goes in a .vtu or .xdmf file")
-        formats.check_degree(path, element.degree)
+        formats.check_element(path, element)
         if values.shape not in ((len(geometry.x), geometry.dim), geometry.x.shape):
             raise InputError(f"the displacement must have shape {len(geometry.x), geometry.dim}, not {values.shape}")
     owned, cells = geometry.index_map().size_local, mesh.topology.index_map(element.dim).size_local
@@ -48,5 +48,5 @@ def write_displacement(path: PathLike, mesh: dolfinx.mesh.Mesh, displacement: Ar
             numbers, x, values, cell_numbers, nodes = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
             rows = np.argsort(numbers)
             block = Block(element, np.searchsorted(numbers[rows], nodes[np.argsort(cell_numbers)]))
-            raw = RawMesh(in_space(x[rows]), [block])
-            formats.module_for(path).write(path, raw, {"displacement": in_space(values[rows])})
+            raw = RawMesh(in_space(x[rows]), [block], point_data={"displacement": in_space(values[rows])})
+            formats.module_for(path).write(path, raw)

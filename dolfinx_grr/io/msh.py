@@ -5,32 +5,41 @@ replacing the coordinates among its own bytes.
 """
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.io.atomic import replacing
-from dolfinx_grr.io.elements import Element
-from dolfinx_grr.io.msh_sections import Section, find_sections, nodes_2, nodes_4
-from dolfinx_grr.io.parsing import decode, run_of_rows, write_rows
-from dolfinx_grr.io.raw_mesh import Block, RawMesh, set_keys
+from dolfinx_grr.io.elements import GMSH_CODES, Element
+from dolfinx_grr.io.msh_sections import (
+    Section,
+    find_sections,
+    nodes_2,
+    nodes_4,
+    parametric_nodes_2,
+    periodic_2,
+    periodic_4,
+)
+from dolfinx_grr.io.msh_writer import write
+from dolfinx_grr.io.parsing import decode, run_of_rows
+from dolfinx_grr.io.raw_mesh import Block, PeriodicLink, RawMesh, by_element
+from dolfinx_grr.io.tags import members_by_tag, tagged_as
+from dolfinx_grr.io.topology import look_up, set_keys
 
-# gmsh's element types, by rising degree.
-_CODES = {
-    "point": (15,),
-    "interval": (1, 8, 26, 27, 28),
-    "triangle": (2, 9, 21, 23, 25),
-    "quadrilateral": (3, 10, 36, 37, 38),
-    "tetrahedron": (4, 11, 29, 30, 31),
-    "hexahedron": (5, 12, 92, 93, 94),
-}
-_ELEMENTS = {code: Element(kind, i + 1) for kind, codes in _CODES.items() for i, code in enumerate(codes)}
-_UNSUPPORTED = {
-    **dict.fromkeys((6, 13, 18, 90, 91), "prisms"),
-    **dict.fromkeys((7, 14, 19, 118, 119), "pyramids"),
-    **dict.fromkeys((16, 17, 20, 22, 24, 39, 99, 137), "incomplete high-order cells (Mesh.SecondOrderIncomplete)"),
-}
+__all__ = ["holds", "read", "write"]
+
+_ELEMENTS = {code: element for element, code in GMSH_CODES.items()}
+# The sections that a conversion keeps, or whose loss does not matter.
+_CONVERTED = ("MeshFormat", "PhysicalNames", "Entities", "Nodes", "ParametricNodes", "Elements")
+
+# Cells of every dimension, and all the cells of each group that overlaps another.
+type _Cells = tuple[list[Block], dict[int, Array]]
+
+
+def holds(element: Element) -> bool:
+    return element in GMSH_CODES
 
 
 def read(path: Path) -> RawMesh:
@@ -54,13 +63,16 @@ def read(path: Path) -> RawMesh:
         line = data.count(b"\n", 0, spans[name].start) + 1
         return Section(name, data[spans[name]], line, f"<i{head[3].decode()}" if binary else None)
 
+    nodes, links = "ParametricNodes" if "Nodes" not in spans and "ParametricNodes" in spans else "Nodes", []
     if version == "4.1":
         labels, points, write_nodes = nodes_4(section("Nodes"))
-        blocks = _elements_4(section("Elements"), _groups_4(section("Entities")) if "Entities" in spans else {})
+        blocks, groups = _elements_4(section("Elements"), _groups_4(section("Entities")) if "Entities" in spans else {})
+        links = periodic_4(section("Periodic")) if "Periodic" in spans else []
     else:
-        labels, points, write_nodes = nodes_2(section("Nodes"))
-        blocks = _elements_2(section("Elements"))
-    before, after = data[: spans["Nodes"].start], data[spans["Nodes"].stop :]
+        labels, points, write_nodes = (nodes_2 if nodes == "Nodes" else parametric_nodes_2)(section(nodes))
+        blocks, groups = _elements_2(section("Elements"))
+        links = periodic_2(data[spans["Periodic"]]) if "Periodic" in spans else []
+    before, after = data[: spans[nodes].start], data[spans[nodes].stop :]
 
     def rewrite(target: Path, moved: Array) -> None:
         with replacing(target) as scratch, scratch.open("wb") as stream:
@@ -70,34 +82,18 @@ def read(path: Path) -> RawMesh:
 
     listed = decode(data[spans.get("PhysicalNames", slice(0))])
     names = {(int(d), int(tag)): name for d, tag, name in re.findall(r'(\d)\s+(\d+)\s+"(.*)"', listed)}
-    return RawMesh(points, _by_position(blocks, labels), names, rewrite)
-
-
-def write(path: Path, mesh: RawMesh) -> None:
-    """Write text of version 2.2, which keeps any order of nodes and cells without geometric entities."""
-    cells, facets = mesh.cells(), mesh.tagged_facets()
-    with replacing(path) as scratch, scratch.open("wb") as stream:
-        stream.write(b"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n")
-        if mesh.names:
-            names = "".join(f'{dim} {tag} "{name}"\n' for (dim, tag), name in mesh.names.items())
-            stream.write(f"$PhysicalNames\n{len(mesh.names)}\n{names}$EndPhysicalNames\n".encode())
-        stream.write(b"$Nodes\n%d\n" % len(mesh.points))
-        write_rows(stream, "%d %r %r %r\n", np.arange(len(mesh.points)) + 1, mesh.points)
-        stream.write(b"$EndNodes\n$Elements\n%d\n" % (len(facets.nodes) + len(cells.nodes)))
-        for first, block in ((1, facets), (1 + len(facets.nodes), cells)):
-            count, element = len(block.nodes), block.element
-            # DOLFINx's own reader wants every cell in a group.
-            tags = np.ones(count, int) if block.tags is None else block.tags
-            template = f"%d {_CODES[element.kind][element.degree - 1]} 2 %d %d{' %d' * element.size}\n"
-            entities = np.unique(tags, return_inverse=True)[1] + 1
-            write_rows(stream, template, first + np.arange(count), tags, entities, block.nodes + 1)
-        stream.write(b"$EndElements\n")
+    blocks, links = _by_position(blocks, links, labels)
+    fields = re.findall(rb'\$(?:Node|Element|ElementNode)Data\s+\d+\s+"([^"\n]*)"', data)
+    extras = [f"the field {name.decode(errors='replace')}" for name in dict.fromkeys(fields)]
+    extras += [f"the section ${name}" for name in spans if name not in _CONVERTED and not name.endswith("Data")]
+    return RawMesh(points, blocks, names, rewrite, cell_groups=groups, periodic=tuple(links), extras=tuple(extras))
 
 
 def _element(code: int) -> Element:
     if code not in _ELEMENTS:
-        cells = _UNSUPPORTED.get(code, f"cells of gmsh's type {code}")
-        raise ValueError(f"it has {cells}: use one type of triangle, quadrilateral, tetrahedron or hexahedron")
+        raise ValueError(
+            f"it has cells of gmsh's type {code}: use complete cells up to order 5, or incomplete ones of order 2"
+        )
     return _ELEMENTS[code]
 
 
@@ -114,7 +110,7 @@ def _groups_4(section: Section) -> dict[tuple[int, int], list[int]]:
     return groups
 
 
-def _elements_4(section: Section, groups: dict[tuple[int, int], list[int]]) -> list[Block]:
+def _elements_4(section: Section, groups: dict[tuple[int, int], list[int]]) -> _Cells:
     found = []
     for _ in range(section.take("size", 4)[0]):
         (dim, entity, code), count = section.take("int", 3).tolist(), section.count()
@@ -123,17 +119,22 @@ def _elements_4(section: Section, groups: dict[tuple[int, int], list[int]]) -> l
         found.append((element, nodes, sorted(groups.get((dim, entity), []))))
     section.finish()
     top = max((element.dim for element, nodes, _ in found if len(nodes)), default=0)
-    return [
-        Block(element, nodes, None if tag is None else np.full(len(nodes), tag))
-        for element, nodes, tags in found
-        for tag in (tags[:1] if element.dim == top else tags) or [None]  # type: ignore[list-item]
-    ]
+    blocks, members, count = [], dict[int, list[Array]](), 0
+    for element, nodes, tags in found:
+        block = Block(element, nodes)
+        blocks += [tagged_as(block, tag) for tag in (tags[:1] if element.dim == top else tags)] or [block]
+        if element.dim == top:
+            for tag in tags:
+                members.setdefault(tag, []).append(count + np.arange(len(nodes)))
+            count += len(nodes)
+    hidden = {tag for element, _, tags in found if element.dim == top for tag in tags[1:]}
+    return blocks, {tag: np.concatenate(members[tag]) for tag in sorted(hidden)}
 
 
-def _elements_2(section: Section) -> list[Block]:
+def _elements_2(section: Section) -> _Cells:
     left = section.count("line")
     flat = section.take("int", (len(section.body) - section.at) // 4 if section.binary else len(section.flat) - 1)
-    at, runs = 0, dict[Element, list[tuple[Array, Array]]]()
+    at, runs = 0, []
     while left > 0:
         if at + 3 > len(flat):
             raise ValueError("its $Elements section holds less than it announces")
@@ -148,31 +149,46 @@ def _elements_2(section: Section) -> list[Block]:
             rows = run_of_rows(flat, at, 1 + tag_count + element.size, [], second)
         at, left = at + rows.size, left - len(rows)
         tags = np.abs(rows[:, -element.size - tag_count]) if tag_count else np.zeros(len(rows), int)
-        runs.setdefault(element, []).append((rows[:, -element.size :], tags))
+        runs.append(Block(element, rows[:, -element.size :], tags, np.arange(-len(rows), 0) - left))
     if at != len(flat):
         raise ValueError("its $Elements section holds more than it announces")
-    top, blocks = max((element.dim for element in runs), default=0), []
-    for element, parts in runs.items():
-        nodes, tags = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-        if element.dim < top:
-            keep = np.flatnonzero(tags)
-        else:  # This version repeats a cell for each of its groups.
-            keep = np.sort(np.unique(set_keys(nodes[:, : element.corners]), return_index=True)[1])
-        blocks.append(Block(element, nodes[keep], tags[keep] if tags.any() else None))
-    return blocks
+    blocks = by_element(runs)
+    top = max((block.element.dim for block in blocks), default=0)
+    lower = [block.take(np.asarray(block.tags) != 0) for block in blocks if block.element.dim < top]
+    cells, groups = _listed_once([block for block in blocks if block.element.dim == top])
+    return [*cells, *lower], groups
 
 
-def _by_position(blocks: list[Block], labels: Array) -> list[Block]:
+def _listed_once(cells: list[Block]) -> _Cells:
+    """Version 2 repeats a cell for each of its groups. The first of them becomes its tag."""
+    kept, firsts, hidden = [], [np.empty(0, int)], set()
+    for block in cells:
+        _, first, inverse = np.unique(set_keys(block.corners), return_index=True, return_inverse=True)
+        tags, once = np.asarray(block.tags), block.take(np.sort(first))
+        kept.append(once if tags.any() else replace(once, tags=None))
+        firsts.append(np.asarray(block.positions)[first[inverse]])
+        hidden |= set(tags[tags != tags[first[inverse]]].tolist())
+    if not hidden:
+        return kept, {}
+    places = np.unique(np.concatenate(firsts), return_inverse=True)[1]
+    members = members_by_tag(np.concatenate([np.asarray(block.tags) for block in cells]))
+    return kept, {tag: np.unique(places[members[tag]]) for tag in sorted(hidden)}
+
+
+def _by_position(
+    blocks: list[Block], links: list[PeriodicLink], labels: Array
+) -> tuple[list[Block], list[PeriodicLink]]:
     """Replace gmsh's node numbers, which may have gaps and any order, by positions in the file."""
-    if np.array_equal(labels, np.arange(len(labels)) + 1):
-        return [Block(block.element, block.nodes - 1, block.tags) for block in blocks]
-    order = np.argsort(labels)
-    ascending = labels[order]
-    if (np.diff(ascending) == 0).any():
+    in_order = np.array_equal(labels, np.arange(len(labels)) + 1)
+    if not in_order and len(np.unique(labels)) < len(labels):
         raise ValueError("two of its nodes have the same number")
-
-    def positions(nodes: Array) -> Array:
-        at = np.minimum(np.searchsorted(ascending, nodes), len(order) - 1)
-        return np.where(ascending[at] == nodes, order[at], -1)
-
-    return [Block(block.element, positions(block.nodes), block.tags) for block in blocks]
+    arrays = [*(block.nodes for block in blocks), *(link.pairs for link in links)]
+    flat = np.concatenate([np.empty(0, np.int64), *arrays], axis=None)
+    parts = np.split(flat - 1 if in_order else look_up(labels, flat), np.cumsum([array.size for array in arrays]))
+    found = [part.reshape(array.shape) for part, array in zip(parts, arrays, strict=False)]
+    # gmsh also lists the pairs of nodes that it did not save.
+    pairs = [rows[((rows >= 0) & (rows < len(labels))).all(axis=1)] for rows in found[len(blocks) :]]
+    return (
+        [replace(block, nodes=nodes) for block, nodes in zip(blocks, found, strict=False)],
+        [replace(link, pairs=rows) for link, rows in zip(links, pairs, strict=True)],
+    )

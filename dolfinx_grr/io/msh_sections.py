@@ -8,6 +8,7 @@ import numpy as np
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.io.parsing import numbers, write_rows
+from dolfinx_grr.io.raw_mesh import PeriodicLink
 
 type _NodeWriter = Callable[[BinaryIO, Array], None]
 
@@ -87,6 +88,45 @@ def nodes_2(section: Section) -> tuple[Array, Array, _NodeWriter]:
             write_rows(stream, "%d %r %r %r\n", labels, moved)
 
     return labels, points, write_nodes
+
+
+def parametric_nodes_2(section: Section) -> tuple[Array, Array, _NodeWriter]:
+    """Each row is a node as usual, and then its entity and its parameters there, which are kept as they are."""
+    if section.binary:
+        raise ValueError("it has parametric nodes in binary: save it as text, or without Mesh.SaveParametric")
+    rows = [row for line in section.body.splitlines() if (row := line.split())][1:]
+    if len(rows) != section.count() or any(len(row) < 6 for row in rows):
+        raise ValueError("its $ParametricNodes section is cut off or damaged")
+    labels, points = np.array([int(row[0]) for row in rows]), np.array([row[1:4] for row in rows], float)
+    rest = np.array([b" ".join(row[4:]).decode() for row in rows])
+
+    def write_nodes(stream: BinaryIO, moved: Array) -> None:
+        stream.write(b"%d\n" % len(labels))
+        write_rows(stream, "%d %r %r %r %s\n", labels, moved, rest)
+
+    return labels, points, write_nodes
+
+
+def periodic_2(body: bytes) -> list[PeriodicLink]:
+    """The links, with gmsh's numbers of the nodes. This section is text in a binary file too."""
+    # The word before a transformation becomes a number that no count can be.
+    section, links = Section("Periodic", body.replace(b"Affine", b"-1"), 1, None), []
+    for _ in range(section.count()):
+        dim, count, affine = int(section.take("int", 3)[0]), section.count(), None
+        if count == -1:
+            affine, count = section.take("float", 16).reshape(4, 4), section.count()
+        links.append(PeriodicLink(dim, section.take("size", 2 * count).reshape(-1, 2), affine))
+    return links
+
+
+def periodic_4(section: Section) -> list[PeriodicLink]:
+    """The links, with gmsh's numbers of the nodes."""
+    links = []
+    for _ in range(section.count()):
+        dim, affine = int(section.take("int", 3)[0]), section.take("float", section.count())
+        pairs = section.take("size", 2 * section.count()).reshape(-1, 2)
+        links.append(PeriodicLink(dim, pairs, affine.reshape(4, 4) if len(affine) == 16 else None))
+    return links
 
 
 def nodes_4(section: Section) -> tuple[Array, Array, _NodeWriter]:

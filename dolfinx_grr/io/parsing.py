@@ -111,3 +111,12 @@ def write_rows(stream: BinaryIO, template: str, *columns: Array) -> None:
     for block in blocks(len(columns[0]), _ROWS):
         rows = np.column_stack([column[block].astype(object) for column in columns])
         stream.write(((template * len(rows)) % tuple(rows.ravel())).encode())
+
+
+def write_ragged(stream: BinaryIO, flat: Array, offsets: Array, separator: str) -> None:
+    """Write the whole numbers `flat[offsets[i] : offsets[i + 1]]` on line i."""
+    widths = np.diff(offsets)
+    templates = {width: separator.join(["%d"] * width) + "\n" for width in np.unique(widths).tolist()}
+    for block in blocks(len(widths), _ROWS):
+        template = "".join(map(templates.__getitem__, widths[block].tolist()))
+        stream.write((template % tuple(flat[offsets[block.start] : offsets[block.stop]].tolist())).encode())

@@ -1,8 +1,7 @@
 """A mesh as its file holds it: plain arrays in the file's own order."""
 
-import re
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,18 +9,41 @@ import numpy as np
 from dolfinx_grr.arrays import Array, is_planar
 from dolfinx_grr.io.elements import Element
 
-# How meshio, gmsh, DOLFINx and their users name an array of tags, best first.
-_TAG_ARRAYS = ("physical", "tag(?!e)", "marker|name_to_read|medit:ref|cellentityids|region|material|subdomain")
-_NOT_TAGS = "vtk|gmsh:"
-
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Cells of one kind: their nodes (m, element.size) in gmsh's order, and their tags (m,) if they have any."""
+    """Cells of one type.
+
+    Attributes:
+        element: The type.
+        nodes: In gmsh's order, shape (m, element.size).
+        tags: Shape (m,), or None.
+        positions: Numbers that rise in the file's order of the cells, shape (m,). None if the blocks follow each other.
+    """
 
     element: Element
     nodes: Array
     tags: Array | None = None
+    positions: Array | None = None
+
+    @property
+    def corners(self) -> Array:
+        """The vertices of the cells, shape (m, element.corners)."""
+        return self.nodes[:, : self.element.corners]
+
+    def take(self, rows: Array) -> "Block":
+        """Some of the cells, by a mask or by their indices."""
+        tags, positions = (None if values is None else values[rows] for values in (self.tags, self.positions))
+        return Block(self.element, self.nodes[rows], tags, positions)
+
+
+@dataclass(frozen=True, eq=False)
+class PeriodicLink:
+    """Pairs of nodes (n, 2) on entities of dimension `dim`. `affine` (4, 4), if known, takes second to first."""
+
+    dim: int
+    pairs: Array
+    affine: Array | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +52,19 @@ class RawMesh:
 
     Attributes:
         points: Every node of the file, used or not, shape (n, 3).
-        blocks: The cells of every dimension. A facet in several groups is listed once for each.
+        blocks: The cells of every dimension. Those of the highest are listed once; a facet, an edge or a point is
+            listed once for each of its groups.
         names: The name of each (dimension, tag) that has one.
         rewrite: Writes the file again, to a path, with other points (n, 3) and nothing else changed.
         files: The file that was read and those it refers to, if it refers to any.
+        cell_groups: The places, in the file's order, of all cells of each group that shares cells with another.
+        point_data: Fields with a row for each node.
+        cell_data: Fields with a row for each cell of the highest dimension, in the file's order.
+        periodic: The pairs of nodes that the file declares periodic.
+        zones: The zone of each node, if the file holds several meshes that belong together.
+        extras: What else the file holds, which only `rewrite` keeps.
+        notes: What the reader did that the user should know.
+        rewrite_notes: What `rewrite` does besides changing the points.
     """
 
     points: Array
@@ -41,6 +72,14 @@ class RawMesh:
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     rewrite: Callable[[Path, Array], None] | None = None
     files: tuple[Path, ...] = ()
+    cell_groups: dict[int, Array] = field(default_factory=dict)
+    point_data: dict[str, Array] = field(default_factory=dict)
+    cell_data: dict[str, Array] = field(default_factory=dict)
+    periodic: tuple[PeriodicLink, ...] = ()
+    zones: Array | None = None
+    extras: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    rewrite_notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if len(self.points) == 0:
@@ -48,9 +87,10 @@ class RawMesh:
         finite = np.isfinite(self.points).all(axis=1)
         if not finite.all():
             raise ValueError(f"node {finite.argmin()} (counting from 0) has a NaN or infinite coordinate")
+        for nodes in [*(block.nodes for block in self.blocks), *(link.pairs for link in self.periodic)]:
+            if nodes.size and not 0 <= nodes.min() <= nodes.max() < len(self.points):
+                raise ValueError(f"it refers to a node that is not among its {len(self.points)} nodes")
         for block in self.blocks:
-            if block.nodes.size and not 0 <= block.nodes.min() <= block.nodes.max() < len(self.points):
-                raise ValueError(f"a cell refers to a node that is not among its {len(self.points)} nodes")
             if block.tags is not None and np.abs(block.tags).max(initial=0) > np.iinfo(np.int32).max:
                 raise ValueError("a tag does not fit in 32 bits")
 
@@ -62,54 +102,83 @@ class RawMesh:
     def of_dim(self, dim: int) -> list[Block]:
         return [block for block in self.blocks if block.element.dim == dim and len(block.nodes)]
 
-    def cells(self) -> Block:
-        """The cells of the highest dimension, which must be of one kind. Those without a tag get 0."""
+    def cells(self) -> list[Block]:
+        """The cells of the highest dimension, one block of each type, with positions that count them from 0.
+
+        If any has a tag, those without one get 0.
+        """
         blocks = self.of_dim(self.dim)
-        kinds = sorted({str(block.element) for block in blocks})
-        if len(kinds) > 1:
-            raise ValueError(f"it mixes cell types ({' and '.join(kinds)}): remesh it with one type")
-        tags = None
+        counts = [len(block.nodes) for block in blocks]
+        places = np.arange(sum(counts))
+        if given := [block.positions for block in blocks if block.positions is not None]:
+            places[np.argsort(np.concatenate(given), kind="stable")] = np.arange(len(places))
         if any(block.tags is not None for block in blocks):
-            tags = _join(np.zeros(len(block.nodes), int) if block.tags is None else block.tags for block in blocks)
-        return Block(blocks[0].element, _join(block.nodes for block in blocks), tags)
+            blocks = [replace(b, tags=np.zeros(len(b.nodes), int)) if b.tags is None else b for b in blocks]
+        parts = np.split(places, np.cumsum(counts)[:-1])
+        return by_element(replace(block, positions=part) for block, part in zip(blocks, parts, strict=False))
 
-    def tagged_facets(self) -> Block:
-        """The facets that have a tag, with as many nodes as the cells' facets have."""
-        facet = self.of_dim(self.dim)[0].element.facet
-        blocks = [block for block in self.of_dim(self.dim - 1) if block.tags is not None]
-        blocks = [block for block in blocks if block.element.kind == facet.kind]
-        if any(block.element != facet for block in blocks):
-            facet = Element(facet.kind)
-        return Block(
-            facet,
-            _join([np.empty((0, facet.size), int), *(block.nodes[:, : facet.size] for block in blocks)]),
-            _join([np.empty(0, int), *(block.tags for block in blocks if block.tags is not None)]),
-        )
+    def tagged(self, dim: int) -> list[Block]:
+        """The facets, edges or points that have a tag, one block of each type."""
+        return by_element(replace(block, positions=None) for block in self.of_dim(dim) if block.tags is not None)
 
-    def check_domain(self) -> None:
-        """Raise a ValueError unless this is the conforming mesh of a domain in the plane or in space."""
-        if self.dim < 2:
-            raise ValueError(
-                "it has no triangles, quadrilaterals, tetrahedra or hexahedra (once there are physical groups, gmsh "
-                "saves only their cells: give the domain one too)"
-            )
-        if self.dim == 2 and not self.is_planar():
-            raise ValueError("it is a surface mesh in 3D: mesh the volume, or put a planar mesh in the plane z = 0")
-        cells = self.cells()
-        corners = np.sort(cells.nodes[:, : cells.element.corners], axis=1)
-        collapsed = (corners[:, 1:] == corners[:, :-1]).any(axis=1)
-        if collapsed.any():
-            raise ValueError(f"cell {collapsed.argmax()} (counting from 0) has the same node twice")
-        keys = np.sort(facet_keys(cells), axis=None)
-        if (keys[2:] == keys[:-2]).any():
-            raise ValueError("a facet belongs to more than two cells: some cells overlap or are listed twice")
+    def tags(self, dim: int) -> list[int]:
+        """The numbers of the groups of this dimension, ascending."""
+        blocks = self.cells() if dim == self.dim else self.of_dim(dim)
+        found = {tag for block in blocks if block.tags is not None for tag in np.unique(block.tags).tolist()}
+        return sorted(found | set(self.cell_groups if dim == self.dim else ()))
 
-    def is_planar(self) -> bool:
-        """Whether the cells lie in the plane z = 0. Unused nodes, such as the centre of an arc, may lie anywhere."""
+    def name(self, dim: int, tag: int) -> str:
+        """The name of a group, or else its number."""
+        return self.names.get((dim, tag), str(tag))
+
+    def used(self) -> Array:
+        """Whether each node belongs to a cell of the highest dimension."""
         used = np.zeros(len(self.points), bool)
         for block in self.of_dim(self.dim):
             used[block.nodes] = True
-        return is_planar(self.points[used])
+        return used
+
+    def is_planar(self) -> bool:
+        """Whether the cells lie in a plane z = c. Unused nodes, such as the centre of an arc, may lie anywhere."""
+        return is_planar(self.points[self.used()])
+
+
+def by_element(blocks: Iterable[Block]) -> list[Block]:
+    """Join the blocks of each type. All or none of them have tags, and all or none have positions."""
+    alike: dict[Element, list[Block]] = {}
+    for block in blocks:
+        alike.setdefault(block.element, []).append(block)
+
+    def join(parts: list[Block], attribute: str) -> Array:
+        arrays = [getattr(part, attribute) for part in parts]
+        return arrays[0] if len(arrays) == 1 or arrays[0] is None else np.concatenate(arrays)
+
+    return [Block(e, join(parts, "nodes"), join(parts, "tags"), join(parts, "positions")) for e, parts in alike.items()]
+
+
+def in_order(cells: list[Block], values: Iterable[Array]) -> Array:
+    """Values for each of the blocks that `RawMesh.cells` returns, as one array in the file's order."""
+    joined = np.concatenate(list(values))
+    result = np.empty_like(joined)
+    result[np.concatenate([np.asarray(block.positions) for block in cells])] = joined
+    return result
+
+
+def cell_tags(cells: list[Block]) -> Array | None:
+    """The tags of the blocks that `RawMesh.cells` returns, in the file's order."""
+    return None if cells[0].tags is None else in_order(cells, (np.asarray(block.tags) for block in cells))
+
+
+def ragged(blocks: list[Block], rows: list[Array]) -> tuple[Array, Array]:
+    """A row for each cell of each block, flat and in the file's order, and the offsets of the rows, shape (m + 1,)."""
+    widths = np.repeat([part.shape[1] for part in rows], [len(part) for part in rows])
+    if blocks[0].positions is None:
+        return np.concatenate(rows, axis=None), np.r_[0, np.cumsum(widths)]
+    offsets = np.r_[0, np.cumsum(in_order(blocks, [widths]))]
+    flat = np.empty(offsets[-1], np.int64)
+    for block, part in zip(blocks, rows, strict=True):
+        flat[offsets[block.positions][:, None] + np.arange(part.shape[1])] = part
+    return flat, offsets
 
 
 def in_space(points: Array) -> Array:
@@ -117,49 +186,3 @@ def in_space(points: Array) -> Array:
     if points.ndim != 2 or points.shape[1] not in (2, 3):
         raise ValueError(f"its nodes have shape {points.shape}, not (n, 2) or (n, 3)")
     return np.pad(points.astype(float), ((0, 0), (0, 3 - points.shape[1])))
-
-
-def find_tags(arrays: Mapping[str, Array]) -> Array | None:
-    """Among the data on the cells of a VTU or XDMF file, the array that holds their tags, if there is one."""
-    scalars = {name: np.ravel(values) for name, values in arrays.items() if np.size(values) == len(values)}
-    whole = {name: values for name, values in scalars.items() if np.array_equal(values, np.rint(values))}
-    named = [name for pattern in _TAG_ARRAYS for name in whole if re.search(pattern, name.lower())]
-    integers = [name for name in whole if whole[name].dtype.kind in "iu" and not re.match(_NOT_TAGS, name)]
-    chosen = named[:1] or integers
-    return whole[chosen[0]].astype(np.int64) if len(chosen) == 1 else None
-
-
-def tagged_block(element: Element, nodes: Array, tags: Array | None, is_facet: bool) -> Block:
-    """The block for cells of a VTU or XDMF file, where a facet with the tag 0 is one that has none."""
-    if tags is None or not is_facet:
-        return Block(element, nodes, tags if tags is not None and tags.any() else None)
-    return Block(element, nodes[tags != 0], tags[tags != 0])
-
-
-def set_keys(rows: Array) -> Array:
-    """A 64-bit key for each row of node numbers, the same in any order: sorting keys is far cheaper than rows.
-
-    Among ten million different rows, two share a key with a probability of 3e-6.
-    """
-    return _scramble(rows).sum(axis=-1)
-
-
-def facet_keys(cells: Block) -> Array:
-    """The key of each facet of each cell, shape (m, facets)."""
-    element = cells.element
-    corners = _scramble(cells.nodes[:, : element.corners])
-    return np.stack([corners[:, facet[: element.facet.corners]].sum(axis=1) for facet in element.facet_nodes()], 1)
-
-
-def _scramble(numbers: Array) -> Array:
-    """SplitMix64's output function."""
-    z = numbers.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        z ^= z >> np.uint64(shift)
-        z *= np.uint64(factor)
-    return z ^ (z >> np.uint64(31))
-
-
-def _join(arrays: Iterable[Array]) -> Array:
-    parts = list(arrays)
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)

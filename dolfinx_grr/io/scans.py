@@ -1,8 +1,8 @@
-"""The formats of scanners and modellers: STL, PLY, OBJ and PCD."""
+"""The formats of scanners and modellers: STL, OBJ and PCD."""
 
 import io
 import re
-import struct
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,114 +10,90 @@ import numpy as np
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.io.elements import Element
 from dolfinx_grr.io.parsing import decode
+from dolfinx_grr.io.polygons import triangulate
 from dolfinx_grr.io.raw_mesh import Block, RawMesh, in_space
-
-# PLY has two names for each type. The values are the codes of `struct`.
-_PLY_TYPES = {
-    **dict(zip(("char", "uchar", "short", "ushort", "int", "uint", "float", "double"), "bBhHiIfd", strict=True)),
-    **dict(zip(("int8", "uint8", "int16", "uint16", "int32", "uint32", "float32", "float64"), "bBhHiIfd", strict=True)),
-}
+from dolfinx_grr.io.tags import cell_members, members_by_tag, tagged_as, with_cell_groups
 
 
 def read_stl(path: Path) -> RawMesh:
-    """Read the corners alone. trimesh prints tracebacks for the normals that some exporters write (1.#QNAN)."""
+    """Read the corners and the names of the solids. The normals are skipped: some exporters write 1.#QNAN."""
     data = path.read_bytes()
     count = int.from_bytes(data[80:84], "little")
     size = 84 + 50 * count
     if len(data) >= size and count > 0:  # A binary file too may begin with "solid".
         layout = [("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")]
         points = np.frombuffer(data, layout, count, 84)["corners"].reshape(-1, 3).astype(float)
+        solids = np.zeros(count, int), [[""]]
     else:
         try:
-            text = decode(data).lower()
+            written = decode(data)
         except ValueError:
             raise ValueError(f"it is cut off: its {count} triangles need {size} bytes, not {len(data)}") from None
+        text = written.lower()
         if "endsolid" not in text[text.rfind("endfacet") :]:
             raise ValueError("it is cut off, or is not an STL file: it does not end with 'endsolid'")
         facets = re.findall(r"loop" + r"\s+vertex(\s+\S+\s+\S+\s+\S+)" * 3 + r"\s+endloop", text)
         if len(facets) != text.count("endfacet"):
             raise ValueError("it has a facet that is damaged, or is not a triangle")
         points = np.array([corner.split() for facet in facets for corner in facet], float).reshape(-1, 3)
-    return RawMesh(points, [Block(Element("triangle"), np.arange(len(points)).reshape(-1, 3))])
-
-
-def read_ply(path: Path) -> RawMesh:
-    from trimesh.exchange import ply
-
-    data = path.read_bytes()
-    if not re.match(rb"ply\s+(comment.*\s+)*format binary", data):
-        data = re.sub(r"\n\s*\n", "\n", decode(data)).lstrip().encode()
-    head, end, body = data.partition(b"end_header")
-    if not head.startswith(b"ply") or not end:
-        raise ValueError("it is cut off, or is not a PLY file: it has no header from 'ply' to 'end_header'")
-    if b"format ascii" in head:
-        announced, rows = sum(map(int, re.findall(rb"(?m)^element \S+ (\d+)", head))), body.rstrip().count(b"\n")
-        if rows < announced:
-            raise ValueError(f"it is cut off: it announces {announced} rows, and {rows} follow")
-    try:
-        loaded = ply.load_ply(io.BytesIO(data), fix_texture=False, skip_materials=True)
-    except ValueError as error:
-        if b"format ascii" in head:
-            raise ValueError(f"its header or its rows are damaged ({error})") from None
-        return _read_ragged_ply(head.decode("latin-1"), body.partition(b"\n")[2])
-    if "vertices" not in loaded:
-        raise ValueError("it has no points")
-    elements = loaded["metadata"]["_ply_raw"]
-    blocks = []
-    if loaded.get("faces") is not None and len(loaded["faces"]):
-        blocks = _fans(list(loaded["faces"]) if np.ndim(loaded["faces"]) == 1 else loaded["faces"])
-    elif elements.get("edge", {}).get("length"):
-        ends = [np.ravel(elements["edge"]["data"][end]) for end in ("vertex1", "vertex2")]
-        blocks = [Block(Element("interval"), np.column_stack(ends).astype(np.int64))]
-    faces = sum(map(int, re.findall(rb"(?m)^element face\s+(\d+)", head)))
-    if sum(len(block.nodes) for block in blocks) < faces:
-        raise ValueError(f"it is cut off or damaged: it lacks some of its {faces} faces")
-    return RawMesh(in_space(np.asarray(loaded["vertices"])), blocks)
-
-
-def _read_ragged_ply(head: str, body: bytes) -> RawMesh:
-    """Read binary PLY row by row: trimesh wants faces of one size, and VTK crashes on a file that is cut off."""
-    order, stream, columns = ">" if "big_endian" in head else "<", io.BytesIO(body), dict[tuple[str, str], list]()
-
-    def take(kind: str, count: int = 1) -> tuple:
-        layout = f"{order}{count}{_PLY_TYPES[kind]}"
-        if len(data := stream.read(size := struct.calcsize(layout))) < size:
-            raise ValueError("it is cut off: it holds less than its header announces")
-        return struct.unpack(layout, data)
-
-    for element in re.split(r"(?m)^element ", head)[1:]:
-        name, count = element.split()[:2]
-        properties = re.findall(r"(?m)^property +(?:list +(\w+) +)?(\w+) +(\S+)", element)
-        for _ in range(int(count) if properties else 0):
-            for length, kind, key in properties:
-                columns.setdefault((name, key), []).append(take(kind, *take(length)) if length else take(kind)[0])
-    faces = columns.get(("face", "vertex_indices")) or columns.get(("face", "vertex_index"), [])
-    return RawMesh(in_space(np.column_stack([columns["vertex", axis] for axis in "xyz"])), _fans(faces))
+        _, *sections = re.split(r"(?im)^[ \t]*solid\b[ \t]*(.*)", written)
+        counts = [body.lower().count("endfacet") for body in sections[1::2]]
+        if sum(counts) != len(facets):
+            raise ValueError("it is damaged, or is not an STL file: it does not begin with 'solid'")
+        solids = np.repeat(np.arange(len(counts)), counts), [[name.strip()] for name in sections[::2]]
+    return _grouped(points, Block(Element("triangle"), np.arange(len(points)).reshape(-1, 3)), *solids)
 
 
 def read_obj(path: Path) -> RawMesh:
-    """Read vertices, faces and polylines. trimesh would drop the polylines, and points that no face uses."""
+    """Read vertices, faces, polylines and their groups. VTK's reader crashes on some public models."""
     points: list[list[float]] = []
-    faces, segments = [], list[tuple[int, int]]()
+    corners, sizes, segments = list[int](), list[int](), list[tuple[int, int]]()
+    # Each `o` or `g` line starts a section, whose faces and segments are in the current object and groups.
+    sections, face_sections, segment_sections = [("", list[str]())], list[int](), list[int]()
     for number, line in enumerate(decode(path.read_bytes()).replace("\\\n", " ").split("\n"), 1):
         key, *fields = line.partition("#")[0].split() or [""]
         try:
             if key == "v":
                 x, y, z = fields[:3]
                 points.append([float(x), float(y), float(z)])
+            elif key in ("o", "g"):
+                sections.append((" ".join(fields), []) if key == "o" else (sections[-1][0], fields))
             elif key in ("f", "l"):
                 nodes = [int(field.partition("/")[0]) for field in fields]
                 nodes = [node + len(points) if node < 0 else node - 1 for node in nodes]
                 if len(nodes) < (3 if key == "f" else 2):
                     raise ValueError
                 if key == "f":
-                    faces.append(nodes)
+                    corners += nodes
+                    sizes.append(len(nodes))
+                    face_sections.append(len(sections) - 1)
                 else:
                     segments += zip(nodes, nodes[1:], strict=False)
+                    segment_sections += [len(sections) - 1] * (len(nodes) - 1)
         except ValueError:
             raise ValueError(f"line {number} ({line.strip()[:60]!r}) is damaged or cut off") from None
+    vertices = RawMesh(np.array(points).reshape(-1, 3), []).points
+    # An object that is the whole of a file with groups is not one of its parts.
+    whole = len({name for name, _ in sections if name}) == 1 and any(groups for _, groups in sections)
+    names = [groups if whole else [*groups, name] for name, groups in sections]
     lines = Block(Element("interval"), np.array(segments, np.int64).reshape(-1, 2))
-    return RawMesh(np.array(points).reshape(-1, 3), [*_fans(faces), lines])
+    outline = _grouped(vertices, lines, np.array(segment_sections, int), names)
+    if not sizes:
+        return outline
+    faces = triangulate(vertices, np.array(corners), np.array(sizes))
+    surface = _grouped(vertices, faces, np.array(face_sections)[faces.positions], names)
+    edges = [tagged_as(Block(lines.element, lines.nodes[rows]), tag) for tag, rows in cell_members(outline).items()]
+    return replace(surface, blocks=[*surface.blocks, *edges], names=surface.names | outline.names)
+
+
+def _grouped(points: Array, cells: Block, sections: Array, names: list[list[str]]) -> RawMesh:
+    """A mesh whose cell i is in the groups `names[sections[i]]`."""
+    members: dict[str, list[Array]] = {}
+    for section, rows in members_by_tag(sections).items():
+        for name in filter(None, names[section]):
+            members.setdefault(name, []).append(rows)
+    mesh = RawMesh(points, [cells], {(cells.element.dim, tag): name for tag, name in enumerate(members, 1)})
+    return with_cell_groups(mesh, enumerate(map(np.concatenate, members.values()), 1))
 
 
 def read_pcd(path: Path) -> RawMesh:
@@ -135,17 +111,6 @@ def read_pcd(path: Path) -> RawMesh:
     points = in_space(np.column_stack([cloud.pc_data[axis] for axis in "xyz" if axis in cloud.fields]))
     if len(points) != cloud.metadata.points:
         raise ValueError(f"it is cut off or damaged: it announces {cloud.metadata.points} points, not {len(points)}")
-    if cloud.metadata.height > 1:  # A depth image, in which NaN marks a pixel that saw nothing.
-        points = points[~np.isnan(points).any(axis=1)]
-    return RawMesh(points, [])
-
-
-def _fans(faces: list[list[int]] | Array) -> list[Block]:
-    """Polygons as fans of triangles."""
-    by_size: dict[int, list[list[int]]] = {}
-    if isinstance(faces, list):
-        for face in faces:
-            by_size.setdefault(len(face), []).append(face)
-    groups = [np.array(group, np.int64) for group in by_size.values()] if isinstance(faces, list) else [faces]
-    fans = [group[:, [0, i, i + 1]] for group in groups for i in range(1, group.shape[1] - 1)]
-    return [Block(Element("triangle"), np.concatenate(fans).astype(np.int64))] if fans else []
+    unseen = np.isnan(points).any(axis=1)  # PCL's mark of a pixel or a beam that saw nothing.
+    notes = (f"{unseen.sum()} points without coordinates (NaN) were dropped",) if unseen.any() else ()
+    return RawMesh(points[~unseen], [], notes=notes)

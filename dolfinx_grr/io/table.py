@@ -28,7 +28,9 @@ _PROSE = 4
 # A quoted field of a CSV file, which may run over a few lines.
 _QUOTED = re.compile(r'(?<![^,;\t\n])"(?:[^"\n]|"")*(?:\n(?:[^"\n]|"")*){0,3}"(?![^,;\t\n])')
 _SUMMARY = re.compile(r"(?i)((grand )?totals?|sum|mean|average):?")
-_ROW_NUMBER = re.compile(r"(?i)(|#|id|idx|index|no\.?|nr\.?|row|node|point|(node|point)[ _]?(id|number))")
+_ROW_NUMBER = re.compile(
+    r"(?i)(|#|id|idx|index|no\.?|nr\.?|row|node|point|label|unnamed: 0|(node|point)[ _]?(id|number|label))"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,7 @@ class Table:
         lines: The lines of a text file.
         rows: The index in `lines` of each row.
         notes: What was skipped that the user should know.
+        has_text_columns: Whether the rows have fields that are not numbers.
     """
 
     values: Array
@@ -48,6 +51,20 @@ class Table:
     lines: Sequence[str] = ()
     rows: Sequence[int] = ()
     notes: tuple[str, ...] = ()
+    has_text_columns: bool = False
+
+    def breaks(self) -> tuple[int, ...]:
+        """The rows that follow an empty line or a comment. There are none if the file is double-spaced."""
+        after_gap = np.flatnonzero(np.diff(self.rows) > 1) + 1
+        return tuple(after_gap.tolist()) if 2 * len(after_gap) < len(self.rows) - 1 else ()
+
+    def text_above(self) -> list[str]:
+        """The lines before the first row, without empty ones and comments."""
+        return [line for line in self.lines[: self.rows[0]] if split(line, None)] if self.lines else []
+
+    def text_below(self) -> list[str]:
+        """The lines after the last row, without empty ones and comments."""
+        return [line for line in self.lines[self.rows[-1] + 1 :] if split(line, None)] if self.lines else []
 
     def place(self, row: int) -> str:
         """Where a row is, for a message."""
@@ -96,11 +113,21 @@ def parse_table(text: str) -> Table:
     first = next(i for i, line in enumerate(lines) if layout.fits(line))
     last = next(i for i in range(len(lines) - 1, -1, -1) if layout.fits(lines[i]))
     notes = []
-    for i in (*range(first), *range(last + 1, len(lines))):
-        if is_preamble(layout, lines[i]) and i < first:
+    for i in range(first):
+        if is_preamble(layout, lines[i]):
             notes.append(f"{_quote(lines, i)} was taken for a header, not a point")
         elif layout.resembles(lines[i]):
-            first, last = min(first, i), max(last, i)
+            first = min(first, i)
+    if _is_pandas_header(layout, lines[first : last + 1]):
+        notes.append(f"{_quote(lines, first)} was taken for the numbers of the columns, not a point")
+        first += 1
+    for i in range(last + 1, len(lines)):
+        if layout.resembles(lines[i]):
+            last = i
+        elif any(split(lines[i], layout.delimiter)):  # The remarks begin, and may quote numbers.
+            if quoted := next((j for j in range(i, len(lines)) if layout.resembles(lines[j])), None):
+                notes.append(f"{_quote(lines, quoted)} was taken for part of a remark, not a point")
+            break
     if last > first and any(_SUMMARY.fullmatch(field) for field in split(lines[last], layout.delimiter)):
         notes.append(f"{_quote(lines, last)} was taken for a summary, not a point")
         last -= 1
@@ -110,7 +137,19 @@ def parse_table(text: str) -> Table:
     names = header(layout, lines[:first])
     if names and len(names) > 2 and _ROW_NUMBER.fullmatch(names[0]) and (values[:, 0] == np.rint(values[:, 0])).all():
         values, names = values[:, 1:], names[1:]
-    return Table(values, names, lines, rows, tuple(notes))
+    texts = any(field and not parse_number(field) for field in split(lines[rows[-1]], layout.delimiter))
+    return Table(values, names, lines, rows, tuple(notes), texts)
+
+
+def _is_pandas_header(layout: Layout, lines: list[str]) -> bool:
+    """Whether the first line is 0, 1, ..., as pandas heads columns without names, after an empty field for an index."""
+    fields = split(lines[0], layout.delimiter)
+    indexed = fields[:1] == [""]
+    if len(lines) < 2 or fields[indexed:] != [str(i) for i in range(layout.width - indexed)]:
+        return False
+    # The point (0, 1) would be written like the other rows. pandas gives every number in those a decimal mark.
+    below = [field for line in lines[1:SAMPLE] for field in split(line, layout.delimiter) if field]
+    return (indexed and 0 in layout.numeric) or all(re.search("[.,eE]", field) for field in below)
 
 
 def _read_quickly(layout: Layout, lines: list[str], first: int, last: int) -> tuple[Array, Sequence[int]] | None:

@@ -42,6 +42,9 @@ def load(path: Path) -> Any:
         ".vtp": vtkIOXML.vtkXMLPolyDataReader,
         ".vtu": vtkIOXML.vtkXMLUnstructuredGridReader,
     }[path.suffix.lower()]()
+    for kind in ("Scalars", "Vectors", "Normals", "Tensors", "ColorScalars", "TCoords", "Fields"):
+        if path.suffix.lower() == ".vtk":  # By default, only the first array of each kind is read.
+            getattr(reader, f"ReadAll{kind}On")()
     if is_marked(head) or (b"\r" in head and b"\n" not in head):  # Saved by an editor, in a way that VTK cannot read.
         reader.ReadFromInputStringOn()
         reader.SetInputString(re.sub(r"^<\?xml.*?\?>", "", decode(path.read_bytes())))
@@ -77,19 +80,25 @@ def save(path: Path, grid: Any, points: Array) -> None:
     """Give an unstructured grid these points, and write it whole or not at all."""
     from vtkmodules.util.numpy_support import numpy_to_vtk
     from vtkmodules.vtkCommonCore import vtkPoints
+    from vtkmodules.vtkIOLegacy import vtkUnstructuredGridWriter
     from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 
-    nodes, writer = vtkPoints(), vtkXMLUnstructuredGridWriter()
+    nodes, legacy = vtkPoints(), path.suffix.lower() == ".vtk"
+    writer = vtkUnstructuredGridWriter() if legacy else vtkXMLUnstructuredGridWriter()
     nodes.SetData(numpy_to_vtk(points, deep=True))
     grid.SetPoints(nodes)
     writer.SetInputData(grid)
-    writer.SetDataModeToBinary()
-    writer.SetCompressionLevel(1)
+    if legacy:  # Text would round the coordinates, and many programs know only version 4.2.
+        writer.SetFileTypeToBinary()
+        writer.SetFileVersion(42)
+    else:
+        writer.SetDataModeToBinary()
+        writer.SetCompressionLevel(1)
     writer.WriteToOutputStringOn()  # Writing the file itself, VTK crashes when the disk is full.
     with replacing(path) as scratch:
         with messages() as complaints:
             written = writer.Write()
         if not written or writer.GetErrorCode():
             raise OSError((complaints or ["VTK failed"])[0])
-        text = writer.GetOutputString()
+        text = writer.GetOutputStdString() if legacy else writer.GetOutputString()
         scratch.write_bytes(text if isinstance(text, bytes) else text.encode())

@@ -2,42 +2,23 @@
 
 import copy
 import xml.etree.ElementTree as ET
-from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.errors import InputError
-from dolfinx_grr.io.atomic import check_writable
-from dolfinx_grr.io.elements import Element, element_with, from_vtk, to_vtk
-from dolfinx_grr.io.parsing import run_of_rows
-from dolfinx_grr.io.raw_mesh import Block, RawMesh, find_tags, in_space, set_keys, tagged_block
-from dolfinx_grr.io.xdmf_items import Items, load_items, save
+from dolfinx_grr.io.raw_mesh import Block, RawMesh, in_order, in_space
+from dolfinx_grr.io.tags import cell_members, find_tags, members_by_tag, with_cell_arrays, with_cell_groups
+from dolfinx_grr.io.topology import look_up, set_keys
+from dolfinx_grr.io.xdmf_cells import holds, read_cells
+from dolfinx_grr.io.xdmf_items import Items, load_items, save, unlisted_data
+from dolfinx_grr.io.xdmf_writer import check_output, write
 
-_KINDS = {
-    "polyvertex": "point",
-    "polyline": "interval",
-    "edge": "interval",
-    "tri": "triangle",
-    "quad": "quadrilateral",
-    "tet": "tetrahedron",
-    "hex": "hexahedron",
-}
-# The cell types in a "Mixed" topology.
-_MIXED = {
-    code: Element(kind, degree)
-    for kind, codes in {
-        "point": (1,),
-        "interval": (2, 34),
-        "triangle": (4, 36),
-        "quadrilateral": (5, 35),
-        "tetrahedron": (6, 38),
-        "hexahedron": (9, 50),
-    }.items()
-    for degree, code in enumerate(codes, 1)
-}
-_OTHER_CELLS = "use one type of triangle, quadrilateral, tetrahedron or hexahedron"
+__all__ = ["check_output", "holds", "read", "write"]
+
+# The name of a set of tags, and the cells that it tags.
+type _TagSet = tuple[str, list[Block]]
 
 
 def read(path: Path) -> RawMesh:
@@ -60,6 +41,7 @@ def read(path: Path) -> RawMesh:
         if "<map " in (information.text or "")
         for entry in ET.fromstring(information.text or "")
     }
+    sources = list(dict.fromkeys(heavy_files))
 
     def rewrite(target: Path, moved: Array) -> None:
         tree = copy.deepcopy(root)
@@ -69,110 +51,99 @@ def read(path: Path) -> RawMesh:
             items[twins[item]] = moved[:, : nodes.shape[1]]
             twins[item].attrib.pop("NumberType", None)
             twins[item].attrib.update(DataType="Float", Precision="8")
-        save(target, tree, items)
+        save(target, tree, items, sources)
 
-    return RawMesh(in_space(nodes), _blocks(grids, data), names, rewrite, (path.resolve(), *heavy_files))
-
-
-def write(path: Path, mesh: RawMesh, point_data: Mapping[str, Array] | None = None) -> None:
-    """Write the grid "mesh" with its "cell_tags". The grid "facet_tags" lies inside its Information.
-
-    There DOLFINx can still be pointed at it, and meshio, which refuses a second grid, does not look.
-    """
-    root, data = ET.Element("Xdmf", Version="3.0"), {}
-
-    def add_item(parent: ET.Element, name: str, values: Array) -> None:
-        kind, shape = "Float" if values.dtype.kind == "f" else "Int", " ".join(map(str, values.shape))
-        attributes = {"DataType": kind, "Precision": str(values.itemsize), "Dimensions": shape, "Format": "HDF"}
-        item = ET.SubElement(parent, "DataItem", attributes)
-        item.text, data[item] = f":/{name}", values
-
-    def add_grid(parent: ET.Element, name: str, block: Block, tags: str) -> ET.Element:
-        element, grid = block.element, ET.SubElement(parent, "Grid", Name=name, GridType="Uniform")
-        kind = element.kind.capitalize() if element.dim > 1 else "PolyLine" if element.degree == 1 else "Edge"
-        topology = ET.SubElement(grid, "Topology", TopologyType=kind + f"_{element.size}" * (element.degree > 1))
-        topology.attrib.update(NumberOfElements=str(len(block.nodes)), NodesPerElement=str(element.size))
-        add_item(topology, f"{name}/topology", to_vtk(element, block.nodes))
-        geometry = ET.SubElement(grid, "Geometry", GeometryType="XYZ"[: mesh.dim])
-        add_item(geometry, "mesh/geometry", mesh.points[:, : mesh.dim])
-        if block.tags is not None:
-            attribute = ET.SubElement(grid, "Attribute", Name=tags, AttributeType="Scalar", Center="Cell")
-            add_item(attribute, f"{name}/tags", block.tags.astype(np.int32))
-        return grid
-
-    grid, facets = add_grid(ET.SubElement(root, "Domain"), "mesh", mesh.cells(), "cell_tags"), mesh.tagged_facets()
-    for name, values in (point_data or {}).items():
-        add_item(ET.SubElement(grid, "Attribute", Name=name, AttributeType="Vector", Center="Node"), name, values)
-    if mesh.names or len(facets.nodes):
-        information, names = ET.SubElement(grid, "Information", Name="tags", Value=""), ET.Element("main")
-        for (dim, tag), name in mesh.names.items():
-            ET.SubElement(names, "map", key=name, dim=str(dim)).text = str(tag)
-        information.text = ET.tostring(names, encoding="unicode")
-        if len(facets.nodes):
-            add_grid(information, "facet_tags", facets, "facet_tags")
-    save(path, root, data)
+    extras = tuple(f"the dataset {name}" for name in unlisted_data(root, sources))
+    mesh = RawMesh(in_space(nodes), [], names, rewrite, (path.resolve(), *sources), extras=extras)
+    return _with_grids(mesh, root, grids, data)
 
 
-def check_output(path: Path, mesh: RawMesh) -> None:
-    """Raise an InputError unless the .h5 file beside `path` can be written. DOLFINx allows it no other name."""
-    heavy = path.with_suffix(".h5")
-    if heavy.resolve() in mesh.files[1:] and path.resolve() != mesh.files[0]:
-        raise InputError(f"cannot write {path}: its {heavy.name} holds the data of the input; choose another name")
-    if ":" in heavy.name:
-        raise InputError(f"cannot write {path}: the name of an XDMF file cannot have a colon")
-    check_writable(heavy)
-
-
-def _blocks(grids: list[ET.Element], data: Items) -> list[Block]:
-    found = []
+def _with_grids(mesh: RawMesh, root: ET.Element, grids: list[ET.Element], data: Items) -> RawMesh:
+    """The first grid of the highest dimension is the mesh. The others tag some of its cells, facets or points."""
+    cells = {
+        grid: read_cells(grid.findall("Topology")[0], data[grid.findall("Topology/DataItem")[0]]) for grid in grids
+    }
+    main = max(grids, key=lambda grid: max((block.element.dim for block in cells[grid]), default=0))
+    count = sum(len(block.nodes) for block in cells[main])
+    mesh = replace(mesh, blocks=cells[main], point_data=_fields(main, "Node", len(mesh.points), data))
+    mesh = with_cell_arrays(mesh, _fields(main, "Cell", count, data))
+    sets: dict[int, list[_TagSet]] = {}
+    taken: set[tuple[str | None, int | None]] = {(main.get("Name"), mesh.dim)}
+    carried = [*mesh.point_data, *mesh.cell_data, *(a.get("Name") for a in main.findall("Attribute"))]
     for grid in grids:
-        topology = grid.findall("Topology")[0]
-        on_cells = [a for a in grid.findall("Attribute[DataItem]") if a.get("Center") == "Cell"]
-        tags = find_tags({a.get("Name", ""): data[a.findall("DataItem")[0]] for a in on_cells})
-        parts = _cells(topology, data[topology.findall("DataItem")[0]].astype(np.int64))
-        ends = np.cumsum([len(nodes) for _, nodes in parts])
-        if tags is not None and len(tags) != ends[-1]:
-            raise ValueError(f"it has {len(tags)} tags for {ends[-1]} cells")
-        for (element, nodes), end in zip(parts, ends, strict=True):
-            found.append((grid, Block(element, nodes, None if tags is None else tags[end - len(nodes) : end])))
-    top = max(block.element.dim for _, block in found)
-    main = next(grid for grid, block in found if block.element.dim == top)
-    blocks = [
-        tagged_block(block.element, block.nodes, block.tags, block.element.dim < top) if grid is main else block
-        for grid, block in found
-        if grid is main or block.element.dim < top
-    ]
-    # DOLFINx lists the tagged cells once more, in a grid of their own.
-    again = [b for grid, b in found if grid is not main and b.element.dim == top and b.tags is not None]
-    return [_with_tags(b, again[0]) if again and b.element.dim == top and b.tags is None else b for b in blocks]
+        # A name that comes again is another time step, or a copy.
+        key = (grid.get("Name"), cells[grid][0].element.dim if cells[grid] else None)
+        if grid is main or not cells[grid] or key in taken:
+            continue
+        arrays = _fields(grid, "Cell", sum(len(block.nodes) for block in cells[grid]), data)
+        if (chosen := find_tags(arrays)) is not None:
+            tags = np.ravel(arrays[chosen]).astype(np.int64)
+            blocks = [replace(block, tags=tags[block.positions], positions=None) for block in cells[grid]]
+            sets.setdefault(blocks[0].element.dim, []).append((grid.get("Name", chosen), blocks))
+            taken.add(key)
+            carried.append(chosen)
+    others = dict.fromkeys(a.get("Name") for a in root.iter("Attribute") if a.get("Name") not in carried)
+    mesh = replace(mesh, extras=(*mesh.extras, *(f"the field {name}" for name in others)))
+    for dim, listed in sets.items():
+        mesh = _with_cell_sets(mesh, listed) if dim == mesh.dim else _with_lower_sets(mesh, dim, listed)
+    return mesh
 
 
-def _with_tags(cells: Block, tagged: Block) -> Block:
-    keys, wanted = (set_keys(block.nodes[:, : cells.element.corners]) for block in (tagged, cells))
-    if len(keys) == 0:
-        return cells
-    order = np.argsort(keys)
-    at = order[np.minimum(np.searchsorted(keys[order], wanted), len(keys) - 1)]
-    return Block(cells.element, cells.nodes, np.where(keys[at] == wanted, np.asarray(tagged.tags)[at], 0))
+def _fields(grid: ET.Element, centre: str, count: int, data: Items) -> dict[str, Array]:
+    found = {
+        attribute.get("Name", ""): data[attribute.findall("DataItem")[0]]
+        for attribute in grid.findall("Attribute[DataItem]")
+        if attribute.get("Center", "Node") == centre
+    }
+    for name, values in found.items():
+        if len(values) != count:
+            raise ValueError(f"its array {name} has {len(values)} rows for {count} {centre.lower()}s")
+    return found
 
 
-def _cells(topology: ET.Element, nodes: Array) -> list[tuple[Element, Array]]:
-    name = topology.get("TopologyType") or topology.get("Type", "")
-    if name.lower() != "mixed":
-        kind = next((kind for prefix, kind in _KINDS.items() if name.lower().startswith(prefix)), None)
-        if kind is None:
-            raise ValueError(f"it has cells of type {name!r}: {_OTHER_CELLS}")
-        if nodes.ndim == 1:
-            nodes = nodes.reshape(int(topology.get("NumberOfElements") or topology.attrib["Dimensions"]), -1)
-        element = element_with(kind, nodes.shape[1])
-        return [(element, from_vtk(element, nodes))]
-    flat, at, parts = nodes.ravel(), 0, []
-    while at < len(flat):
-        if flat[at] not in _MIXED:
-            raise ValueError(f"it has cells of XDMF's type {flat[at]}: {_OTHER_CELLS}")
-        element = _MIXED[flat[at]]
-        lead = 2 if flat[at] <= 2 else 1  # Points and lines also give their number of nodes.
-        rows = run_of_rows(flat, at, lead + element.size, [0], len(flat))
-        parts.append((element, from_vtk(element, rows[:, lead:])))
-        at += rows.size
-    return parts
+def _with_lower_sets(mesh: RawMesh, dim: int, sets: list[_TagSet]) -> RawMesh:
+    mesh, sets = _told_apart(mesh, dim, sets)
+    return replace(mesh, blocks=[*mesh.blocks, *(block for _, blocks in sets for block in blocks)])
+
+
+def _with_cell_sets(mesh: RawMesh, sets: list[_TagSet]) -> RawMesh:
+    """DOLFINx lists tagged cells once more, in a grid of their own."""
+    cells = mesh.cells()
+    keys = in_order(cells, (set_keys(block.corners) for block in cells))
+    known = cell_members(mesh)
+
+    def groups(blocks: list[Block]) -> dict[int, Array]:
+        places = np.concatenate([look_up(keys, set_keys(block.corners)) for block in blocks])
+        tags = np.concatenate([np.asarray(block.tags) for block in blocks])[places >= 0]
+        return {tag: np.sort(places[places >= 0][rows]) for tag, rows in members_by_tag(tags).items()}
+
+    def repeats(blocks: list[Block]) -> bool:
+        return all(tag in known and np.isin(rows, known[tag]).all() for tag, rows in groups(blocks).items())
+
+    if not (sets := [(name, blocks) for name, blocks in sets if not repeats(blocks)]):
+        return mesh
+    mesh, sets = _told_apart(mesh, mesh.dim, sets)
+    return with_cell_groups(mesh, [*known.items(), *(group for _, blocks in sets for group in groups(blocks).items())])
+
+
+def _told_apart(mesh: RawMesh, dim: int, sets: list[_TagSet]) -> tuple[RawMesh, list[_TagSet]]:
+    """Several sets of tags may use the same number. Each group is then named after its set, and gets a free number."""
+    taken = set(mesh.tags(dim))
+    if len(sets) + bool(taken) < 2:
+        return mesh, sets
+    own = [np.unique(np.concatenate([np.asarray(block.tags) for block in blocks])).tolist() for _, blocks in sets]
+    free, names, changes, result = max([0, *taken, *map(max, own)]) + 1, dict(mesh.names), [], []
+    for (name, blocks), tags in zip(sets, own, strict=True):
+        numbers = []
+        for tag in tags:
+            label, clashes = name if len(tags) == 1 else f"{name}:{tag}", tag in taken
+            numbers.append(free if clashes else tag)
+            names.setdefault((dim, numbers[-1]), label)
+            changes += [f"{label} is {free}"] if clashes else []
+            free += clashes
+        taken |= set(numbers)
+        result.append(
+            (name, [replace(b, tags=np.array(numbers)[np.searchsorted(tags, np.asarray(b.tags))]) for b in blocks])
+        )
+    notes = [f"several sets of tags use the same numbers, so {', '.join(changes)}"] if changes else []
+    return replace(mesh, names=names, notes=(*mesh.notes, *notes)), result

@@ -3,6 +3,7 @@
 import re
 import shutil
 import xml.etree.ElementTree as ET
+from collections.abc import Sequence
 from html import escape
 from pathlib import Path
 
@@ -42,8 +43,20 @@ def load_items(root: ET.Element, path: Path) -> tuple[Items, list[Path]]:
     return data, [file for file, _ in loaded]
 
 
-def save(path: Path, root: ET.Element, data: Items) -> None:
-    """Write the tree with the values of its items, whole or not at all."""
+def unlisted_data(root: ET.Element, files: list[Path]) -> list[str]:
+    """The datasets of these HDF5 files to which no item of the tree refers."""
+    listed, found = _dataset_names("\n".join(item.text or "" for item in root.iter("DataItem"))), []
+    for path in files:
+        with h5py.File(path, "r") as file:
+            found += [name for name in _datasets(file) if name not in listed]
+    return found
+
+
+def save(path: Path, root: ET.Element, data: Items, sources: Sequence[Path] = ()) -> None:
+    """Write the tree with the values of its items, whole or not at all.
+
+    The .h5 file also gets all else that the HDF5 files `sources` hold, and keeps what it held besides the old mesh.
+    """
     heavy, datasets = path.with_suffix(".h5"), dict[str, Array]()
     for item, values in data.items():
         if item.get("Format") == "HDF":
@@ -64,9 +77,46 @@ def save(path: Path, root: ET.Element, data: Items) -> None:
                 with h5py.File(heavy_scratch, "w") as file:
                     for name, values in datasets.items():
                         file[name] = values
+                    for source in sources:
+                        _carry_over(source, file, set())
+                    _carry_over(heavy, file, _dataset_names(path.read_text("latin-1") if path.is_file() else ""))
                 spare = _set_aside(path, heavy, text)
     if spare:
         spare.unlink()
+
+
+def _dataset_names(text: str) -> set[str]:
+    """The datasets to which the text of an XDMF file, or of its items, refers."""
+    return {name.strip().strip("/") for name in re.findall(r":([^:<>\n]+)(?=\s*</DataItem|\s*$)", text, re.MULTILINE)}
+
+
+def _datasets(file: h5py.File) -> list[str]:
+    names: list[str] = []
+    file.visititems(lambda name, item: names.append(name) if isinstance(item, h5py.Dataset) else None)
+    return names
+
+
+def _carry_over(path: Path, new: h5py.File, skipped: set[str]) -> None:
+    """Copy the datasets, links and attributes that `new` lacks from the HDF5 file at `path`, if it is one."""
+
+    def copy(old: h5py.Group, group: h5py.Group) -> None:
+        group.attrs.update({key: old.attrs[key] for key in old.attrs if key not in group.attrs})
+        for name in old:
+            if not isinstance(link := old.get(name, getlink=True), h5py.HardLink):
+                if name not in group:
+                    group[name] = link
+            elif isinstance(item := old[name], h5py.Group):
+                kept = [f"{item.name}/{inner}".strip("/") not in skipped for inner in _datasets(item)]
+                if (any(kept) or not kept) and not isinstance(group.get(name), h5py.Dataset):
+                    copy(item, group.require_group(name))
+            elif item.name.strip("/") not in skipped:
+                if name not in group:
+                    old.copy(item, group, name)
+                group[name].attrs.update({key: item.attrs[key] for key in item.attrs if key not in group[name].attrs})
+
+    if path.is_file() and h5py.is_hdf5(path):
+        with h5py.File(path, "r") as file:
+            copy(file, new)
 
 
 def _set_aside(path: Path, heavy: Path, text: bytes) -> Path | None:

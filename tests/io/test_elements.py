@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from dolfinx_grr.io import msh
-from dolfinx_grr.io.elements import Element
+from dolfinx_grr.io.elements import GMSH_CODES, Element
 
 pytestmark = pytest.mark.serial
 
@@ -14,13 +13,17 @@ def test_gmsh_order():
 
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     try:
-        properties = {code: gmsh.model.mesh.getElementProperties(code) for code in msh._ELEMENTS if code != 15}
+        # gmsh writes prisms of order 3 and more, but cannot describe them.
+        known = {e: code for e, code in GMSH_CODES.items() if e.dim and (e.kind != "prism" or e.degree < 3)}
+        properties = {element: gmsh.model.mesh.getElementProperties(code) for element, code in known.items()}
     finally:
         gmsh.finalize()
-    for code, (_, dim, degree, size, nodes, _) in properties.items():
+    for element, (_, dim, degree, size, nodes, _) in properties.items():
         nodes = nodes.reshape(size, dim)
-        lattice = degree * (nodes - nodes.min()) / np.ptp(nodes)
-        np.testing.assert_allclose(msh._ELEMENTS[code].lattice(), lattice, atol=1e-12)
+        if element.kind == "pyramid":  # gmsh has the apex over the centre of the base.
+            nodes[:, :2] -= nodes[:, 2:]
+        lattice = degree * (nodes - nodes.min(axis=0)) / np.ptp(nodes, axis=0)
+        np.testing.assert_allclose(element.lattice(), lattice, atol=1e-12, err_msg=str(element))
 
 
 @pytest.mark.parametrize("kind", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])

@@ -15,12 +15,11 @@ HALVES = [("triangle", [[0, 1, 2], [0, 2, 3]])]
 BAD = {
     "NaN or infinite": (np.where(SQUARE == 1, np.nan, SQUARE), HALVES),
     "surface mesh in 3D": (SQUARE[:, [0, 1, 0]], HALVES),
-    "mixes cell types": (SQUARE, [*HALVES, ("quad", [[1, 4, 5, 2]])]),
+    "mixes orders": (SQUARE, [*HALVES, ("triangle6", [[1, 4, 5, 2, 3, 0]])]),
     "it has no triangles": (SQUARE, [("line", [[0, 1]])]),
     "same node twice": (SQUARE, [("triangle", [[0, 1, 1]])]),
     "not among its 6 nodes": (SQUARE, [("triangle", [[0, 1, 9]])]),
     "more than two cells": (SQUARE, [("triangle", [[0, 1, 2], [0, 2, 3], [0, 2, 4]])]),
-    "(?i)prisms|wedge": (SQUARE, [("wedge", [range(6)])]),
 }
 
 

@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import dolfinx
+import h5py
 import meshio
 import numpy as np
 import pytest
@@ -38,6 +39,15 @@ def midpoints(file, *tags):
 
 def volume(mesh):
     return mesh.comm.allreduce(Cells.of(mesh).measures(mesh.geometry.x).sum())
+
+
+def stored(path, cell):
+    """The points and cells of a file, by another reader. meshio refuses XDMF with grids of tags."""
+    if path.suffix == ".xdmf":
+        with h5py.File(path.with_suffix(".h5")) as file:
+            return file["mesh/geometry"][()], file["mesh/topology"][()]
+    mesh = meshio.read(path)
+    return mesh.points, mesh.cells_dict[cell]
 
 
 def box(path, dim, order=1, quads=False, version=4.1, binary=False, groups=True):
@@ -112,9 +122,10 @@ def test_any_format_to_any_other(comm, folder, first, dim, cell):
     move(original.mesh)
     for second in SUFFIXES:
         file.write(folder / f"out{second}")
-        result, again = meshio.read(folder / f"out{second}"), read_mesh(folder / f"out{second}", comm)
-        assert np.array_equal(result.points[:, :dim], warp(witness.points[:, :dim]))
-        assert np.array_equal(result.cells_dict[cell], witness.cells_dict[cell])
+        again = read_mesh(folder / f"out{second}", comm)
+        points, cells = stored(folder / f"out{second}", cell)
+        assert np.array_equal(points[:, :dim], warp(witness.points[:, :dim]))
+        assert np.array_equal(cells, witness.cells_dict[cell])
         for name in ("left", "all"):
             assert np.array_equal(midpoints(again, name), midpoints(original, name))
         if ".su2" not in (first, second):
@@ -130,7 +141,10 @@ def test_dolfinx_and_we_read_each_others_xdmf(comm, folder, dim, order, quads):
         mesh = file.read_mesh()
         mesh.topology.create_connectivity(dim - 1, dim)
         cell_tags = file.read_meshtags(mesh, "mesh")
-        file.read_meshtags(mesh, "facet_tags", xpath="/Xdmf/Domain/Grid/Information")
+        assert np.array_equal(file.read_meshtags(mesh, "cell_tags").values, cell_tags.values)
+        inside = file.read_meshtags(mesh, "facet_tags", xpath="/Xdmf/Domain/Grid/Information")
+        assert np.array_equal(file.read_meshtags(mesh, "facet_tags").indices, inside.indices)
+    assert np.array_equal(rows(mesh, dolfinx.mesh.compute_midpoints(mesh, dim - 1, inside.indices)), midpoints(ours, 9))
     assert volume(mesh) == pytest.approx(1) and set(cell_tags.values) <= {3}
     left = dolfinx.mesh.locate_entities_boundary(mesh, dim - 1, lambda x: x[0] < 1e-9)
     facet_tags = dolfinx.mesh.meshtags(mesh, dim - 1, np.sort(left), np.zeros(len(left), np.int32))
@@ -201,10 +215,6 @@ def test_a_mesh_as_a_target_is_its_boundary(tmp_path, suffix):
 
 def test_published_meshes(comm, folder, data):
     for path in sorted(data.glob("meshes/*")):
-        if path.stem == "mixedtriquad":
-            with pytest.raises(InputError, match="mixes cell types"):
-                read_mesh(path, comm)
-            continue
         file = read_mesh(path, comm)
         assert Cells.of(file.mesh).orientation(file.mesh.geometry.x).all()
         file.write(folder / path.name)
@@ -223,6 +233,6 @@ import sys
 from dolfinx_grr import io
 io.read_shape(sys.argv[1] + "/in.dat")
 io.read_mesh(sys.argv[1] + "/in.su2").write(sys.argv[1] + "/out.su2")
-print(*{"vtkmodules", "trimesh", "matplotlib", "h5py", "gmsh", "pypcd4", "meshio"} & set(sys.modules))
+print(*{"vtkmodules", "matplotlib", "h5py", "gmsh", "pypcd4", "meshio"} & set(sys.modules))
 """
     assert subprocess.check_output([sys.executable, "-c", script, tmp_path], text=True).strip() == ""
