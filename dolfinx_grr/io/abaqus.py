@@ -21,8 +21,6 @@ from dolfinx_grr.io.raw_mesh import Block, RawMesh
 from dolfinx_grr.io.tags import cell_members
 from dolfinx_grr.io.topology import set_keys
 
-holds = bridge.is_classic
-
 # The corners of the faces S1, S2, ... of each kind of element.
 _FACES = {
     "triangle": "01 12 20",
@@ -35,6 +33,10 @@ _FACES = {
 # CalculiX reads no more than this many characters of a number, and neither program more entries of a line.
 _DIGITS, _ENTRIES = 20, 16
 _NODE_LINE = re.compile(r"(?m)^([ \t]*\d+[ \t]*),(.*)")
+
+
+def holds(element: Element) -> bool:
+    return bridge.is_classic(element) and (element.kind != "pyramid" or element.degree == 1)
 
 
 def read(path: Path) -> RawMesh:

@@ -88,9 +88,12 @@ def save(path: Path, grid: Any, points: Array) -> None:
     nodes.SetData(numpy_to_vtk(points, deep=True))
     grid.SetPoints(nodes)
     writer.SetInputData(grid)
-    if legacy:  # Text would round the coordinates, and many programs know only version 4.2.
-        writer.SetFileTypeToBinary()
-        writer.SetFileVersion(42)
+    if legacy:
+        writer.SetFileTypeToBinary()  # Text would round the coordinates.
+        # Many programs know only version 4.2, which has no name for 64-bit integers.
+        data = (grid.GetPointData(), grid.GetCellData(), grid.GetFieldData())
+        types = {d.GetAbstractArray(i).GetDataTypeAsString() for d in data for i in range(d.GetNumberOfArrays())}
+        writer.SetFileVersion(51 if any("long" in name for name in types) else 42)
     else:
         writer.SetDataModeToBinary()
         writer.SetCompressionLevel(1)

@@ -26,6 +26,29 @@ def test_every_layout_gives_one_loop(tmp_path, rows):
     assert shape.facets.tolist() == [[i, (i + 1) % 41] for i in range(41)]
 
 
+@pytest.mark.parametrize("rows", [SELIG, LEDNICER])
+def test_an_airfoil_under_any_suffix_and_with_remarks(tmp_path, rows):
+    np.savetxt(tmp_path / "foil.section", rows, header="MY FOIL", footer="\nSmoothed\n0.5 0.1 -> 0.5 0.07", comments="")
+    shape = read_shape(tmp_path / "foil.section")
+    assert np.array_equal(shape.points, SELIG) and len(shape.facets) == 41
+
+
+def test_an_outline_without_a_title_stays_as_it_is_listed(tmp_path):
+    np.savetxt(tmp_path / "outline.txt", rows := 100 * np.r_[SELIG, SELIG[:1]])
+    assert np.array_equal(read_shape(tmp_path / "outline.txt").points, rows)
+
+
+@pytest.mark.parametrize("between", ["", "\n", "999.0 999.0\n"])
+@pytest.mark.parametrize("size", [0.03, 0.4])
+def test_several_outlines_are_read_whole_and_in_order(tmp_path, between, size):
+    outlines = [np.r_[SELIG, SELIG[:1]], size * SELIG + [1.01, -0.03]]
+    texts = ["".join(f"{x!r} {y!r}\n" for x, y in rows.tolist()) for rows in outlines]
+    (tmp_path / "two.dat").write_text("WING AND FLAP\n" + between.join(texts))
+    shape = read_shape(tmp_path / "two.dat")
+    assert shape.facets is None and np.array_equal(shape.points, np.vstack(outlines))
+    assert shape.breaks == ((42,) if between else ())
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_shuffled_rows_are_a_bare_cloud(tmp_path, seed):
     rows = np.random.default_rng(seed).permutation(SELIG)

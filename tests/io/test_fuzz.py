@@ -12,6 +12,8 @@ from dolfinx_grr.io import read_mesh, read_shape
 
 pytestmark = pytest.mark.serial
 
+SHAPES = ["csv", "dat", "obj", "ply", "text.ply"]
+MESHES = ["msh", "22.msh", "binary.msh", "22binary.msh", "su2", "xdmf", "inp", "mesh", "nas"]
 WORDS = [*b'0 1 -1 3 15 99999999999 1e400 1e300 nan 2.5 x , ; " = % $ \xff \x00'.split(b" "), b"", b"\n", b"9" * 30]
 
 
@@ -40,7 +42,7 @@ def sample(folder, kind):
     if kind in ("csv", "dat"):
         points = np.c_[(1 + np.cos(t)) / 2, np.sin(t) / 9]
         np.savetxt(path, points, "%.4f", "," if kind == "csv" else " ", header="x,y", comments="")
-    elif kind in ("msh", "su2"):
+    elif kind in ("msh", "su2", "inp", "mesh", "nas"):
         examples.write_mesh("square", path, 1.0)
     else:
         examples.write_mesh("square_with_hole", folder / "source.msh", 1.0)
@@ -48,12 +50,14 @@ def sample(folder, kind):
         if path.suffix == ".msh":
             meshio.write(path, mesh, "gmsh22" if "22" in kind else "gmsh", binary="binary" in kind)
         else:
-            options = {"data_format": "XML"} if kind == "xdmf" else {}
-            meshio.write_points_cells(path, mesh.points, [("triangle", mesh.cells_dict["triangle"])], **options)
+            options = {"xdmf": {"data_format": "XML"}, "text.ply": {"binary": False}}.get(kind, {})
+            meshio.write_points_cells(
+                path, mesh.points, [("triangle", np.int32(mesh.cells_dict["triangle"]))], **options
+            )
     return path
 
 
-@pytest.mark.parametrize("kind", ["csv", "dat", "obj", "msh", "22.msh", "binary.msh", "22binary.msh", "su2", "xdmf"])
+@pytest.mark.parametrize("kind", [*SHAPES, *MESHES])
 def test_damaged_files(tmp_path, capfd, recwarn, kind):
     path, rng, accepted = sample(tmp_path, kind), np.random.default_rng(0), 0
     whole, output, trials = path.read_bytes(), tmp_path / f"out.{kind}", 120
@@ -63,7 +67,7 @@ def test_damaged_files(tmp_path, capfd, recwarn, kind):
         path.write_bytes(damaged(whole, rng))
         try:
             assert np.isfinite(read_shape(path).points).all()
-            file = None if kind in ("csv", "dat", "obj") else read_mesh(path)
+            file = None if kind in SHAPES else read_mesh(path)
         except InputError:
             continue
         accepted += 1

@@ -98,6 +98,17 @@ def test_obj_with_polygons_seams_and_relative_indices(tmp_path):
     assert len(shape.points) == 5 and area(shape) == pytest.approx(1.5)
 
 
+@pytest.mark.parametrize("suffix", [".obj", ".ply", ".vtk", ".vtu"])
+def test_concave_faces_are_covered_once(tmp_path, suffix):
+    """An L of area 3 and a dart of area 1, tilted so that their areas grow by √2."""
+    flat = np.array([[2, 0], [2, 1], [1, 1], [1, 2], [0, 2], [0, 0], [5, 0], [6, 1], [7, 0], [6, 2]], float)
+    cells = [("polygon", np.int32([range(6)])), ("quad", np.int32([range(6, 10)]))]
+    import meshio
+
+    meshio.write_points_cells(tmp_path / f"faces{suffix}", flat[:, [0, 1, 1]], cells)
+    assert area(read_shape(tmp_path / f"faces{suffix}")) == pytest.approx(4 * np.sqrt(2))
+
+
 def test_a_planar_surface_or_polyline_is_an_outline(tmp_path):
     path = tmp_path / "square.obj"
     for cells in ("f 1 2 3 4", "l 1 2 3 4 1"):

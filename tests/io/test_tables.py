@@ -5,6 +5,7 @@ import pytest
 
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.io import read_shape, read_table
+from dolfinx_grr.io.landmarks import read_landmarks
 
 pytestmark = pytest.mark.serial
 
@@ -47,6 +48,14 @@ SAME = {
     "stuck separator": rows("{x} {y} {z},"),
     "each row one cell": rows('"{x},{y},{z}"'),
     "line break in a cell": "name,x,y,z\n" + rows('"P\n{i}",{x},{y},{z}'),
+    "pandas": "0,1,2\n" + rows(),
+    "pandas with its index": ",0,1,2\n" + rows("{i},{x},{y},{z}"),
+    "node numbers": rows("{i}07 {x} {y} {z}"),
+    "Abaqus": "Node Label,COORD.COOR1,COORD.COOR2,COORD.COOR3\n" + rows("{i}07,{x},{y},{z}"),
+    "normals first": "nx,ny,nz,x_normal,y_normal,x,y,z\n" + rows("0.6,0.8,0.0,0.6,0.8,{x},{y},{z}"),
+    "a score": "x,y,z_score,z\n" + rows("{x},{y},0.5,{z}"),
+    "header with a stuck separator": "x y z,\n" + rows("{x} {y} {z},"),
+    "numbers in a remark": rows("{x} {y} {z}") + "\nCorrected:\n3.0 -1.5 2.25 -> 3.0 -1.75 2.25\n",
     "total": "name,x,y,z\n" + rows("P,{x},{y},{z}") + "Total,1.0,2.0,3.0\n",
 }
 
@@ -76,6 +85,40 @@ def test_saved_text_gives_the_same_points(tmp_path, name):
 def test_bad_text_names_the_cause(tmp_path, content, cause):
     with pytest.raises(InputError, match=f"points.csv: .*{cause}"):
         read_shape(saved(tmp_path, content))
+
+
+def test_a_first_point_that_looks_like_a_header_or_like_counts_stays(tmp_path):
+    assert len(read_shape(saved(tmp_path, "0,1\n0.5,0.5\n1,0\n")).points) == 3
+    t = np.arange(12) * np.pi / 6
+    np.savetxt(tmp_path / "circle.dat", np.c_[5 + np.cos(t), 5 + np.sin(t)])
+    assert len(read_shape(tmp_path / "circle.dat").points) == 12
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "cause"),
+    [
+        ("a.node", rows("{i} {x} {y} {z}"), "format .node is not supported"),
+        ("a.k", "*NODE\n" + rows() + "*END\n", "format .k is not supported"),
+        ("a.dat", "ZONE I=5, DATAPACKING=BLOCK\n" + rows(), "Tecplot"),
+    ],
+)
+def test_another_format_is_not_guessed_at(tmp_path, name, text, cause):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(InputError, match=cause):
+        read_shape(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("", "1,2,4,6"),
+        ("x_old,x_new,y_old,y_new", "1,4,2,6"),
+        ("NewX,NewY,OldX,OldY", "4,6,1,2"),
+        ("x,y,dx,dy", "1,2,3,4"),
+    ],
+)
+def test_landmarks_follow_their_header(tmp_path, header, row):
+    assert read_landmarks(saved(tmp_path, f"{header}\n{row}\n")).tolist() == [[1, 2, 4, 6]]
 
 
 def test_a_plane_of_zeros_is_2d(tmp_path):
