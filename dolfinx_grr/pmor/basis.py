@@ -1,41 +1,45 @@
-"""The reduced basis: harmonic liftings of the Dirichlet data, and POD modes of the rest in H¹."""
+"""The reduced basis: harmonic liftings of the Dirichlet data, POD modes of each field, and supremizers."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
-import ufl
-from dolfinx import fem
-from dolfinx.fem import petsc
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.fingerprint import uniform
-from dolfinx_grr.parallel import gather_all, on_root
-from dolfinx_grr.pmor.linear import Solver, constrain, dot, multiply
-from dolfinx_grr.pmor.problem import Problem
+from dolfinx_grr.parallel import gather_all, on_root, reduce_all
+from dolfinx_grr.pmor.snapshots import RESOLUTION, Snapshots
+from dolfinx_grr.pmor.solver import Solver, constrain, dot, multiply
 
-# The eigenvalues of a Gram matrix resolve no smaller relative error.
-RESOLUTION = 2e-7
 # Boundary data are cut at this fraction of the tolerance: what is dropped oscillates, so it weighs more in H¹.
 _BOUNDARY = 1e-2
 # Anchors beyond twice the number of liftings. Without spare ones, data that the liftings miss would go unseen.
 _SPARE = 8
+# A field this much smaller than the largest is zero but for rounding.
+_SILENT = 1e-11
+# In a sample where a field all but vanishes, its error is measured against this part of the whole solution.
+_FAINT = 1e-2
+# A function that adds less than this to the span of the earlier ones is dropped.
+_INDEPENDENT = 1e-5
+# Cross-validation leaves out one sample at a time, or with more samples than this, one of so many groups.
+FOLDS = 32
 
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """A basis for some snapshots. Functions are columns of owned values.
+    """A basis for some snapshots. Norms are those of the snapshots' product, with each field in its typical size.
 
     Attributes:
-        functions: The liftings, then the modes, which are orthonormal and vanish on the Dirichlet boundary.
+        functions: Columns of owned values: the liftings, then the modes, which are orthonormal and vanish on the
+            Dirichlet boundary. Any number of leading modes is a stable basis too.
         lifts: The number of liftings.
         gram: The inner products of the functions.
         anchors: The keys of constrained unknowns that determine the liftings' coefficients.
-        coefficients: Those of each snapshot, shape (functions, snapshots).
-        norms: The norm of each snapshot.
-        misses: What the modes of the other snapshots miss of each, scaled to norm one.
-        missed: The root mean square of these misses, relative to the snapshots.
+        coefficients: Those of each sample's projection, shape (samples, steps, functions).
+        norms: The norm of each sample, as a root mean square over its steps.
+        tails: The norm of what the projection misses of it.
+        missed: The root mean square of the relative errors of projections on the modes of the other samples.
         diagonal: That of the inner product's matrix.
     """
 
@@ -45,56 +49,62 @@ class Basis:
     anchors: Array
     coefficients: Array
     norms: Array
-    misses: Array
+    tails: Array
     missed: float
     diagonal: Array
 
 
-def find_basis(problem: Problem, keys: Array, snapshots: Array, tolerance: float, count: int | None) -> Basis:
-    """`count` modes, or the fewest that bring the relative errors' root mean square within `tolerance`. Collective."""
-    comm, product = problem._comm, _inner_product(problem)
-
-    def gram(columns: Array) -> Array:
-        return dot(comm, columns, multiply(product, columns))
-
-    norms = np.sqrt(np.diag(gram(snapshots)))
-    if not norms.any():
+def find_basis(snapshots: Snapshots, keys: Array, tolerance: float, count: int | None) -> Basis:
+    """For each field `count` modes, or the fewest that leave a root mean square error of `tolerance`. Collective."""
+    comm, product, fields = snapshots.equation.comm, snapshots.product, snapshots.fields
+    owners = np.repeat(np.arange(len(snapshots)), [part.shape[1] for part in snapshots.columns])
+    rest = np.asfortranarray(np.hstack(snapshots.columns))
+    sizes = np.sqrt([np.bincount(owners, np.diag(gram)) for gram in snapshots.grams(rest)])
+    if not sizes.any():
         raise InputError("the solution is zero in every shape: there is nothing to reduce")
+    units = np.sqrt(np.mean(sizes**2, axis=1))
+    units[units < _SILENT * units.max()] = units.max()
+    sizes /= units[:, None]
+    norms = np.linalg.norm(sizes, axis=0)
     norms[norms == 0] = norms.max()
-    rest = snapshots / norms
-    liftings, amounts, anchors = _lift(problem, product, keys, rest, tolerance)
+    rest /= units[fields, None]
+    rest /= norms[owners]
+    liftings, amounts, anchors = _lift(snapshots, keys, rest, tolerance)
     rest -= liftings @ amounts
-    rest[problem._dirichlet.dofs] = 0
+    rest[snapshots.equation.dirichlet.dofs] = 0
 
-    products = gram(rest)
-    combinations = on_root(comm, lambda: _pod(products, tolerance, count))
-    modes = rest @ combinations
+    groups, misses, grams = [], np.zeros(len(norms)), snapshots.grams(rest)
+    for field, gram in enumerate(grams):
+        shares = np.maximum(sizes[field] / norms, _FAINT)
+        scaled = gram / np.outer(shares[owners], shares[owners])
+        combinations, missed = on_root(comm, partial(_pod, scaled, owners, tolerance, count))
+        modes = (fields == field)[:, None] * (rest @ (combinations / shares[owners, None]))
+        groups += [_supremizers(snapshots, field, modes, units), modes] if snapshots.multipliers[field] else [modes]
+        misses += missed * shares**2
+    # The groups take turns, each supremizer just before its mode.
+    turns = np.concatenate([np.arange(group.shape[1]) / max(group.shape[1], 1) for group in groups])
+    modes = np.hstack(groups)[:, np.argsort(turns, kind="stable")]
     # The Gram matrix squares the condition number, so the faint modes need a second pass.
-    modes = modes @ np.linalg.inv(np.linalg.cholesky(gram(modes))).T
-    coefficients = np.vstack([amounts, dot(comm, multiply(product, modes), rest)]) * norms
-    leftovers, missed = on_root(comm, lambda: _leave_one_out(products, modes.shape[1]))
-    functions, diagonal = np.hstack([liftings, modes]), product.getDiagonal().array.copy()
-    return Basis(
-        functions, len(amounts), gram(functions), anchors, coefficients, norms, rest @ leftovers, missed, diagonal
-    )
+    for _ in range(2):
+        modes = modes @ on_root(comm, partial(_orthonormalizer, snapshots.grams(modes).sum(axis=0)))
+
+    parts = dot(comm, multiply(product, modes), rest)
+    tails = np.bincount(owners, np.maximum(np.diag(grams.sum(axis=0)) - np.sum(parts**2, axis=0), 0))
+    parts = np.vstack([amounts, parts]) * norms[owners]
+    coefficients = np.array([(parts[:, owners == k] @ mix).T for k, mix in enumerate(snapshots.mixes)])
+    functions = np.hstack([liftings, modes])
+    gram = snapshots.grams(functions).sum(axis=0)
+    functions *= units[fields, None]
+    diagonal, missed = product.getDiagonal().array / units[fields] ** 2, float(np.sqrt(misses.mean()))
+    return Basis(functions, len(amounts), gram, anchors, coefficients, norms, np.sqrt(tails) * norms, missed, diagonal)
 
 
-def _inner_product(problem: Problem) -> Any:
-    """The matrix of ∫ ∇u·∇v + u·v / ℓ² on the reference mesh, where its size ℓ takes out the units."""
-    space, size = problem.function_space, problem._nodes.reference.size
-    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-    form = (ufl.inner(ufl.grad(u), ufl.grad(v)) + fem.Constant(space.mesh, size**-2) * ufl.inner(u, v)) * ufl.dx
-    matrix = petsc.assemble_matrix(fem.form(form))
-    matrix.assemble()
-    return matrix
-
-
-def _lift(problem: Problem, product: Any, keys: Array, snapshots: Array, tolerance: float) -> tuple[Array, ...]:
-    """The extended POD modes of the boundary values, their coefficients in each snapshot, and the anchors."""
+def _lift(snapshots: Snapshots, keys: Array, columns: Array, tolerance: float) -> tuple[Array, ...]:
+    """The extended POD modes of the boundary values, their coefficients in each column, and the anchors."""
     from scipy.linalg import qr
 
-    comm, dofs = problem._comm, problem._dirichlet.dofs
-    names, data = gather_all(comm, keys[dofs]), gather_all(comm, snapshots[dofs])
+    comm, dofs = snapshots.equation.comm, snapshots.equation.dirichlet.dofs
+    names, data = gather_all(comm, keys[dofs]), gather_all(comm, columns[dofs])
 
     def compress() -> tuple[Array, ...]:
         order = np.argsort(names)
@@ -105,38 +115,66 @@ def _lift(problem: Problem, product: Any, keys: Array, snapshots: Array, toleran
         return left[np.argsort(order), :count], values[:count, None] * right[:count], anchors
 
     traces, amounts, anchors = on_root(comm, compress)
-    liftings, first = np.zeros((len(keys), len(amounts))), comm.exscan(len(dofs)) or 0
-    if len(amounts):
-        matrix = product.copy()
-        liftings = Solver(comm).solve(matrix, constrain(matrix, liftings, dofs, traces[first : first + len(dofs)]))
-    return liftings, amounts, anchors
+    first = comm.exscan(len(dofs)) or 0
+    return (
+        _represent(snapshots, np.zeros((len(keys), len(amounts))), traces[first : first + len(dofs)]),
+        amounts,
+        anchors,
+    )
+
+
+def _represent(snapshots: Snapshots, loads: Array, boundary: Array) -> Array:
+    """The functions with these boundary values whose inner products with all test functions are the `loads`."""
+    if not loads.shape[1]:
+        return loads
+    matrix, solver = snapshots.product.copy(), Solver(snapshots.equation.comm)
+    try:
+        return solver.solve(matrix, constrain(matrix, loads, snapshots.equation.dirichlet.dofs, boundary))
+    finally:
+        matrix.destroy(), solver.destroy()
+
+
+def _supremizers(snapshots: Snapshots, field: int, modes: Array, units: Array) -> Array:
+    """For each mode of a multiplier, the function of the other fields on which it acts most, in a middling shape.
+
+    A basis of velocities that are all nearly free of divergence could not determine the pressure.
+    """
+    equation, fields = snapshots.equation, snapshots.fields
+    mean = sum(snapshots.shapes) / len(snapshots)
+    middle = int(reduce_all(equation.comm, np.array([np.sum((x - mean) ** 2) for x in snapshots.shapes])).argmin())
+    with equation.at(snapshots.shapes[middle], snapshots.parameters[middle]), equation.clock.at(0):
+        equation.assign(snapshots.columns[middle] @ snapshots.mixes[middle][:, 0])
+        loads = multiply(equation.jacobian(), modes) * (units[fields] * (fields != field))[:, None]
+    return _represent(snapshots, loads, np.zeros((len(equation.dirichlet.dofs), modes.shape[1])))
 
 
 def _tails(energies: Array) -> Array:
     return np.cumsum(energies[::-1])[::-1]
 
 
-def _pod(products: Array, tolerance: float, count: int | None) -> Array:
-    """The combinations of the snapshots that are the leading modes."""
+def _pod(products: Array, owners: Array, tolerance: float, count: int | None) -> tuple[Array, Array]:
+    """The combinations of the columns that are the leading modes, and each sample's squared error when left out."""
+    samples = owners[-1] + 1
     energies, vectors = np.linalg.eigh(products)
     energies, vectors = energies[::-1], vectors[:, ::-1]
-    resolved = int(np.count_nonzero(energies > RESOLUTION**2 * max(len(products), energies[0])))
-    count = min(resolved, count or int(np.count_nonzero(_tails(energies) > tolerance**2 * len(products))))
-    return vectors[:, :count] / np.sqrt(energies[:count])
+    noise = RESOLUTION**2 * max(samples, energies[0])
+    resolved = int(np.count_nonzero(energies > noise))
+    count = min(resolved, count or int(np.count_nonzero(_tails(energies) > tolerance**2 * samples)))
+    coordinates, errors = vectors[:, :resolved] * np.sqrt(energies[:resolved]), np.diag(products).copy()
+    for fold in range(min(samples, FOLDS) if count else 0):
+        left_out = owners % FOLDS == fold
+        spreads, directions = np.linalg.eigh(coordinates[~left_out].T @ coordinates[~left_out])
+        known = directions[:, -count:][:, spreads[-count:] > noise]
+        errors[left_out] -= np.sum((coordinates[left_out] @ known) ** 2, axis=1)
+    return vectors[:, :count] / np.sqrt(energies[:count]), np.bincount(owners, np.maximum(errors, 0))
 
 
-def _leave_one_out(products: Array, count: int) -> tuple[Array, float]:
-    """The combinations of the snapshots that are `Basis.misses`, and `Basis.missed`."""
-    size = len(products)
-    leftovers, errors = np.eye(size), np.empty(size)
-    for left_out in range(size):
-        others = np.arange(size) != left_out
-        modes = _pod(products[np.ix_(others, others)], 0, count)[:, :count]
-        parts = products[left_out, others] @ modes
-        squares = products[left_out, left_out] - np.cumsum(np.r_[0, parts**2])
-        errors[left_out] = np.sqrt(max(squares[-1], 0))
-        # If the modes miss only rounding, the last one that matters shows better what an error looks like.
-        used = max(np.count_nonzero(squares > RESOLUTION**2) - 1, 0)
-        leftovers[others, left_out] = -modes[:, :used] @ parts[:used]
-        leftovers[:, left_out] *= squares[used] ** -0.5 if squares[used] > RESOLUTION**2 else 0
-    return leftovers, float(np.sqrt(np.mean(errors**2)))
+def _orthonormalizer(gram: Array) -> Array:
+    """Gram-Schmidt on functions known by their inner products: the combinations that are orthonormal, in order."""
+    kept = np.empty((len(gram), 0))
+    for column, square in zip(np.eye(len(gram)), np.diag(gram), strict=True):
+        for _ in range(2):
+            column = column - kept @ (kept.T @ (gram @ column))
+        if (left := column @ gram @ column) > _INDEPENDENT**2 * square:
+            kept = np.column_stack([kept, column / np.sqrt(left)])
+    return kept

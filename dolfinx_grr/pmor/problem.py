@@ -1,55 +1,101 @@
-"""The full-order problem: find u with a(u, v) = L(v) on the image of the mesh under a map."""
+"""The full-order problems on the image of a mesh under a map: linear, nonlinear and unsteady."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
-from petsc4py import PETSc
-
-import basix
-import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem import petsc
 
-from dolfinx_grr.arrays import Array
+from dolfinx_grr.arrays import Array, positive
 from dolfinx_grr.errors import InputError
-from dolfinx_grr.parallel import collective
-from dolfinx_grr.pmor.dirichlet import Dirichlet
-from dolfinx_grr.pmor.linear import Solver, assemble_vector, constrain, dot
-from dolfinx_grr.pmor.nodes import MapLike, Nodes
-from dolfinx_grr.pmor.pullback import Displacement, Pullback
+from dolfinx_grr.pmor.equation import Equation
+from dolfinx_grr.pmor.gradient import Derivatives, Gradient
+from dolfinx_grr.pmor.nodes import MapLike
+from dolfinx_grr.pmor.parameters import Clock, Values
+from dolfinx_grr.pmor.pullback import Pullback
+from dolfinx_grr.pmor.solver import assemble_vector, constrain
+from dolfinx_grr.spaces.space import whole_number
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The solution for one shape.
+    """The solution for one shape. A steady problem has one step.
 
     Attributes:
-        u: A function on the reference mesh. Its value at X is the solution at Φ(X).
-        outputs: The value of each output, by name.
+        u: A function on the reference mesh, after the last step. Its value at X is the solution at Φ(X).
+        outputs: The value of each output after the last step, by name.
+        trajectory: The function after each step.
+        history: Each output after each step, shape (steps,).
     """
 
     u: fem.Function
     outputs: dict[str, float]
+    trajectory: list[fem.Function] = field(default_factory=list)
+    history: dict[str, Array] = field(default_factory=dict)
 
 
-class Problem:
-    """A linear problem, compiled once and solved for many maps. Collective, as are all its methods.
+class FullProblem:
+    """What can be done with any problem. It is compiled once and solved for many maps. All methods are collective.
 
-    Args:
-        a: The bilinear form, on a continuous Lagrange space of scalars or vectors.
-        L: The linear form.
-        bcs: Dirichlet conditions. Each is a `fem.DirichletBC`, whose values ride along with the boundary, or a pair
-            (facets, value). The value is a number, a vector, or a function of the mapped points x, shape (3, n).
-        outputs: Linear forms in the test function, by name. They are evaluated at the solution.
-        pullback: The `Pullback` that the forms are written with (map-then-discretize). Without it, the forms are
-            plain UFL and the mesh is deformed while they are assembled (discretize-then-map).
-        petsc_options: For the linear solver, by default MUMPS.
+    A map is a `Map` or a function of points (n, d). Parameters are given by name, and one that is left out has the
+    present value of its constant. The mesh, the constants and the functions of the forms are left as they were.
 
     Attributes:
         function_space: The space of the solution.
+    """
+
+    def __init__(self, equation: Equation) -> None:
+        self._equation, self.function_space = equation, equation.space
+
+    def solve(self, map: MapLike, parameters: Values = None) -> Solution:
+        """Solve on the image of the mesh under `map`.
+
+        Raises:
+            InputError: If the map folds the mesh, or the problem is singular.
+            ConvergenceError: If Newton's method fails.
+        """
+        equation = self._equation
+        images, vector = equation.read(map, parameters)
+        with equation.at(images, vector):
+            states, values = equation.solve(images)
+        trajectory = [equation.function(state) for state in states.T]
+        history = dict(zip(equation.outputs, values, strict=True))
+        return Solution(trajectory[-1], {name: float(row[-1]) for name, row in history.items()}, trajectory, history)
+
+    def gradient(self, map: MapLike, output: str, parameters: Values = None) -> Gradient:
+        """The derivatives of an output by the moved nodes and by the parameters, from one solve and one adjoint."""
+        return self._derivatives.in_full(output, map, parameters)
+
+    @contextmanager
+    def applied(self, map: MapLike, parameters: Values = None) -> Iterator[None]:
+        """Within the block, the mesh (or the pull-back) is in the mapped shape, for integrals of your own."""
+        with self._equation.placed(*self._equation.read(map, parameters)):
+            yield
+
+    @cached_property
+    def _derivatives(self) -> Derivatives:
+        return Derivatives(self._equation)
+
+
+class Problem(FullProblem):
+    """A linear problem: find u with a(u, v) = L(v).
+
+    Args:
+        a: The bilinear form, on Lagrange elements: scalar, vector or mixed, continuous or not.
+        L: The linear form.
+        bcs: Dirichlet conditions. Each is a `fem.DirichletBC`, whose values ride along with the boundary, or a pair
+            (facets, value), or a triple (facets, value, subspace). The value is a number, a vector, a `fem.Constant`,
+            or a function of the mapped points x, shape (3, n), which may read the values of parameters.
+        parameters: The `fem.Constant`s that vary from one solve to the next, by name.
+        outputs: By name. Each is a `PointValue` or a form, in which the solution takes the place of the test
+            function, the trial function and `u`.
+        u: A function that stands for the solution in the outputs.
+        pullback: The `Pullback` that the forms are written with (map-then-discretize). Without it, the forms are
+            plain UFL and the mesh is deformed while they are assembled (discretize-then-map).
+        petsc_options: For the linear solver, by default MUMPS.
     """
 
     def __init__(
@@ -58,105 +104,124 @@ class Problem:
         L: ufl.Form,
         bcs: Sequence[Any] = (),
         *,
-        outputs: Mapping[str, ufl.Form] | None = None,
+        parameters: Mapping[str, fem.Constant] | None = None,
+        outputs: Mapping[str, Any] | None = None,
+        u: fem.Function | None = None,
         pullback: Pullback | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
-        outputs = dict(outputs or {})
-        self.function_space = space = _space_of(a, L, outputs)
-        _check_approach([a, L, *outputs.values()], pullback)
-        self._comm, self._pullback, self._names = space.mesh.comm, pullback, list(outputs)
-        self._nodes = Nodes(space.mesh) if pullback is None else pullback._nodes
-        self._dirichlet = Dirichlet.of(space, bcs, self._nodes)
-        self._forms: list[fem.Form] = fem.form([a, L, *outputs.values()])
-        self._matrix = petsc.create_matrix(self._forms[0])
-        self._solver = Solver(self._comm, petsc_options)
+        if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
+            raise InputError("a must be a bilinear UFL form, not yet compiled")
+        space, trial = (argument.ufl_function_space() for argument in a.arguments())
+        if trial != space:
+            raise InputError("the trial and the test function of a must come from one function space")
+        if not isinstance(L, ufl.Form) or [v.ufl_function_space() for v in L.arguments()] != [space]:
+            raise InputError(
+                "L must be a linear UFL form in the test function of a (for zero, multiply it by a fem.Constant)"
+            )
+        data = {*a.coefficients(), *L.coefficients()}
+        if u is not None and (not isinstance(u, fem.Function) or u.function_space != space or u in data):
+            raise InputError("u must be a fem.Function in the space of a, which a and L do not use")
+        for name, form in (outputs or {}).items():
+            scalar = isinstance(form, ufl.Form) and not form.arguments()
+            if u is None and scalar and any(f.function_space == space and f not in data for f in form.coefficients()):
+                raise InputError(f"the output {name!r} does not say which function is the solution: pass that as `u`")
+        roles = {"u": fem.Function(space) if u is None else u}
+        super().__init__(Equation(a, L, roles, bcs, Clock(), parameters, outputs, pullback, petsc_options))
 
-    def solve(self, map: MapLike) -> Solution:
-        """Solve on the image of the mesh under `map`, a `Map` or a function of points (n, d). The mesh stays put."""
-        values, outputs = self._solve(self._nodes.images(map))
-        return Solution(self._function(values), dict(zip(self._names, outputs, strict=True)))
-
-    def assemble(self, map: MapLike) -> tuple[Any, Any]:
+    def assemble(self, map: MapLike, parameters: Values = None) -> tuple[Any, Any]:
         """A new PETSc matrix and vector for `map`. The Dirichlet rows and columns are those of the identity."""
-        matrix, load, _ = self._constrained(self._nodes.images(map))
-        vector: PETSc.Vec = matrix.createVecLeft()
+        equation = self._equation
+        images, values = equation.read(map, parameters)
+        with equation.at(images, values):
+            matrix, load = equation.jacobian(), assemble_vector(equation.compiled[1])
+            load = constrain(matrix, load, equation.dirichlet.dofs, equation.boundary_values(images))
+        vector = matrix.createVecLeft()
         vector.array[:] = load
         return matrix.copy(), vector
 
-    @contextmanager
-    def applied(self, map: MapLike) -> Iterator[None]:
-        """Within the block, the mesh (or the pull-back) is in the mapped shape, for integrals of your own."""
-        with self._placed(self._nodes.images(map)):
-            yield
 
-    @contextmanager
-    def _placed(self, images: Array) -> Iterator[None]:
-        pullback, geometry = self._pullback, self._nodes.mesh.geometry
-        state = geometry.x[:, : geometry.dim] if pullback is None else pullback.displacement.x.array
-        before = state.copy()
-        try:
-            if pullback is None:
-                state[:] = images
-            else:
-                pullback._place(images)
-            yield
-        finally:
-            state[:] = before
+class NonlinearProblem(FullProblem):
+    """Find u with F(u; v) = 0 by Newton's method, in PETSc's SNES with a line search.
 
-    def _assemble(self, images: Array) -> tuple[Any, list[Array]]:
-        """The matrix, which the next call overwrites, and the vectors of L and the outputs, all unconstrained."""
-        with self._placed(images):
-            self._matrix.zeroEntries()
-            petsc.assemble_matrix(self._matrix, self._forms[0]).assemble()
-            return self._matrix, [assemble_vector(form) for form in self._forms[1:]]
+    Args:
+        F: The residual, a form that is linear in its test function.
+        u: The unknown function in F and in the outputs. Every solve starts from its values, and leaves them alone.
+        bcs: As for `Problem`, like the other arguments. `petsc_options` may also be those of SNES.
+    """
 
-    def _constrained(self, images: Array) -> tuple[Any, Array, list[Array]]:
-        with collective(self._comm):
-            values = self._dirichlet.values(images)
-        matrix, (load, *outputs) = self._assemble(images)
-        return matrix, constrain(matrix, load, self._dirichlet.dofs, values), outputs
-
-    def _solve(self, images: Array) -> tuple[Array, list[float]]:
-        matrix, load, outputs = self._constrained(images)
-        values = self._solver.solve(matrix, load)
-        # An iterative solver meets the Dirichlet data only to its tolerance.
-        values[self._dirichlet.dofs] = load[self._dirichlet.dofs]
-        return values, [float(dot(self._comm, output, values)) for output in outputs]
-
-    def _function(self, values: Array) -> fem.Function:
-        u = fem.Function(self.function_space, name="u")
-        u.x.array[: len(values)] = values
-        u.x.scatter_forward()
-        return u
+    def __init__(
+        self,
+        F: ufl.Form,
+        u: fem.Function,
+        bcs: Sequence[Any] = (),
+        *,
+        parameters: Mapping[str, fem.Constant] | None = None,
+        outputs: Mapping[str, Any] | None = None,
+        pullback: Pullback | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        _check_residual(F, {"u": u})
+        super().__init__(Equation(None, F, {"u": u}, bcs, Clock(), parameters, outputs, pullback, petsc_options))
 
 
-def _space_of(a: Any, L: Any, outputs: dict[str, Any]) -> fem.FunctionSpace:
-    if np.dtype(PETSc.ScalarType) != np.float64:
-        raise InputError("dolfinx_grr.pmor needs a PETSc with real numbers in double precision")
-    if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
-        raise InputError("a must be a bilinear UFL form, not yet compiled")
-    space, trial = (argument.ufl_function_space() for argument in a.arguments())
-    if trial != space:
-        raise InputError("the trial and the test function of a must come from one function space")
-    for name, form in {"L": L, **{f"the output {name!r}": form for name, form in outputs.items()}}.items():
-        if not isinstance(form, ufl.Form) or [v.ufl_function_space() for v in form.arguments()] != [space]:
-            raise InputError(
-                f"{name} must be a linear UFL form in the test function of a (for zero, multiply it by a fem.Constant)"
-            )
-    element = space.ufl_element()
-    if element.is_mixed or element.element_family != basix.ElementFamily.P or element.discontinuous:
-        raise InputError(f"the function space must be continuous Lagrange, scalar or vector, not {element}")
-    return space
+class TransientProblem(FullProblem):
+    """Solve F(u, previous; v) = 0 again and again, each time with the last solution as `previous`.
+
+    Args:
+        F: The residual of one step of any one-step scheme, linear or not.
+        u: The unknown function.
+        previous: The state before a step. Its values are the initial state, and are left alone.
+        bcs: As for `Problem`, like the arguments after `dt`. The outputs are evaluated after each step.
+        steps: How many steps to take.
+        time: A constant that the forms or the Dirichlet data read. It holds the initial time, and during each step
+            the time at the end of that step.
+        dt: What each step adds to `time`: a number or a `fem.Constant`.
+    """
+
+    def __init__(
+        self,
+        F: ufl.Form,
+        u: fem.Function,
+        previous: fem.Function,
+        bcs: Sequence[Any] = (),
+        *,
+        steps: int,
+        time: fem.Constant | None = None,
+        dt: float | fem.Constant | None = None,
+        parameters: Mapping[str, fem.Constant] | None = None,
+        outputs: Mapping[str, Any] | None = None,
+        pullback: Pullback | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        roles = {"u": u, "previous": previous}
+        _check_residual(F, roles)
+        if previous is u:
+            raise InputError("u and previous must be two functions")
+        if (time is None) != (dt is None) or not (
+            time is None or isinstance(time, fem.Constant) and not time.ufl_shape
+        ):
+            raise InputError("time must be a scalar fem.Constant, and come with dt")
+        if dt is not None:
+            positive(float(dt) if isinstance(dt, fem.Constant) else dt, "dt")
+        clock = Clock(whole_number(steps, "the number of steps", 1), time, dt)
+        super().__init__(Equation(None, F, roles, bcs, clock, parameters, outputs, pullback, petsc_options))
 
 
-def _check_approach(forms: list[ufl.Form], pullback: Pullback | None) -> None:
-    """Mixing the approaches would give the answer for a wrong shape without a sign."""
-    for form in forms:
-        found = [f for f in form.coefficients() if isinstance(f, Displacement)]
-        if pullback is None and found:
-            raise InputError("the forms are written with a Pullback: pass it as `pullback`")
-        if pullback is not None and any(f is not pullback.displacement for f in found):
-            raise InputError("the forms are written with another Pullback than the one passed")
-    if pullback is not None and not any(f is pullback.displacement for f in forms[0].coefficients()):
-        raise InputError("a does not depend on the pull-back: write it with its grad and dx")
+def equation_of(problem: Any) -> Equation:
+    """The equation behind what the user passed as a problem."""
+    if not isinstance(problem, FullProblem):
+        raise InputError(
+            f"this needs a pmor.Problem, NonlinearProblem or TransientProblem, not a {type(problem).__name__}"
+        )
+    return problem._equation
+
+
+def _check_residual(F: Any, functions: Mapping[str, Any]) -> None:
+    if not isinstance(F, ufl.Form) or [argument.number() for argument in F.arguments()] != [0]:
+        raise InputError("F must be a UFL form with a test function and no trial function, not yet compiled")
+    for name, function in functions.items():
+        if not isinstance(function, fem.Function) or function.function_space != F.arguments()[0].ufl_function_space():
+            raise InputError(f"{name} must be a fem.Function in the space of F's test function")
+        if not any(function is coefficient for coefficient in F.coefficients()):
+            raise InputError(f"F does not depend on {name}")

@@ -41,7 +41,7 @@ class Pullback:
     Args:
         mesh: The reference mesh, which never moves.
         degree: Φ is interpolated by Lagrange elements of this degree, by default 2 or that of the mesh's geometry
-            if it is higher. `dx` and `ds` integrate to twice this degree; `dx(degree=6)` overrides that.
+            if it is higher. The measures integrate to twice this degree; `dx(degree=6)` overrides that.
 
     Attributes:
         displacement: The function Φ(X) - X.
@@ -51,6 +51,7 @@ class Pullback:
         n: The outward unit normal of the mapped boundary.
         dx: The mapped cell measure, J dX.
         ds: The mapped boundary measure, |J F⁻ᵀ N| dS.
+        dS: The same on interior facets.
     """
 
     def __init__(self, mesh: Mesh, degree: int | None = None) -> None:
@@ -70,6 +71,7 @@ class Pullback:
         # UFL's own estimate takes F⁻¹ for a polynomial of high degree, and asks for hundreds of points in 3D.
         self.dx = _MappedMeasure(self.J, ufl.dx(domain=mesh, degree=2 * degree))
         self.ds = _MappedMeasure(stretch, ufl.ds(domain=mesh, degree=2 * degree))
+        self.dS = _MappedMeasure(stretch("+"), ufl.dS(domain=mesh, degree=2 * degree))
 
     def grad(self, u: Any) -> Any:
         """The gradient with respect to `x` of a scalar, a vector or a tensor: ∇u F⁻¹."""

@@ -1,91 +1,96 @@
 """The integrals of a compiled form, cell by cell or facet by facet, apart from the mesh."""
 
-from collections.abc import Callable
+import ctypes
+import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh, create_mesh
 
-from dolfinx_grr.arrays import Array, blocks
-from dolfinx_grr.errors import InputError
+from dolfinx_grr.arrays import Array
 from dolfinx_grr.geometry.fingerprint import cell_keys, mix
+from dolfinx_grr.objectives.compiling import compile_library
 from dolfinx_grr.parallel import gather_all
-from dolfinx_grr.pmor.problem import Problem
+from dolfinx_grr.pmor.layout import Layout
+from dolfinx_grr.pmor.nodes import Nodes
 
-# Cells of the scratch mesh. DOLFINx takes quadratic time to number cells that do not touch.
-_SCRATCH = 1024
+# DOLFINx's assemblers add the element tensors up. This loop calls the same UFCx kernels, and keeps them apart.
+_LOOP = """
+#include <stdint.h>
+typedef void kernel(double *, const double *, const double *, const double *, const int *, const uint8_t *, void *);
+void tabulate(kernel *k, double *A, const double *w, const double *c, const double *x, const int *facets,
+              const uint8_t *permutations, int64_t count, int64_t nA, int64_t nw, int64_t nx, int64_t sides) {
+  for (int64_t e = 0; e < count; e++)
+    k(A + e * nA, w + e * nw, c, x + e * nx, facets + e * sides, permutations + e * sides, 0);
+}
+"""
 
 
-class _Kernel:
-    """Runs one compiled integral on any cells, and keeps their element tensors apart.
+@functools.cache
+def _tabulate() -> Any:
+    function = compile_library(_LOOP).tabulate
+    function.argtypes, function.restype = [ctypes.c_void_p] * 7 + [ctypes.c_int64] * 5, None
+    return function
 
-    DOLFINx's assembler does the looping, on a scratch mesh of loose cells. To it, each tensor is the value of a
-    piecewise constant vector. So nothing is compiled again.
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """One compiled integral.
+
+    Attributes:
+        form: The form that it belongs to, which holds the constants.
+        address: That of its UFCx function.
+        shape: That of an element tensor.
+        sign: What its tensors are multiplied by.
+        slots: Where the values of the functions that vary lie among the coefficients, by their role.
+        pulled_back: Whether the shape enters by the "displacement", and not by the nodes of the cell.
     """
 
-    def __init__(self, scratch: Mesh, form: fem.Form, kind: Any, index: int, size: int) -> None:
-        integral = form.ufcx_form.form_integrals[form.ufcx_form.form_integral_offsets[kind.value] + index]
-        self._address = int(form.module.ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
-        self._kind, self._shape, self._constants = kind, (size,) * form.rank, fem.pack_constants(form)
-        self._space = fem.functionspace(scratch, ("DG", 0, (size**form.rank,)))
-        self._cells = np.argsort(self._space.dofmap.list[:, 0]).astype(np.int32)
-        self._x, self._rows = scratch.geometry.x, scratch.geometry.dofmaps[0][self._cells].astype(np.intp)
-        self._last: tuple[bytes, fem.Form] | None = None
-
-    def __call__(self, x: Array, coefficients: Array, facets: Array) -> Array:
-        tensors = np.zeros((len(x), *self._shape))
-        for block in blocks(len(x), _SCRATCH):
-            for axis in range(x.shape[2]):
-                self._x[:, axis][self._rows[: block.stop - block.start]] = x[block, :, axis]
-            packed = {(self._kind, 0): coefficients[block]}
-            fem.assemble_vector(tensors[block].reshape(-1), self._form(facets[block]), self._constants, packed)
-        return tensors
-
-    def _form(self, facets: Array) -> fem.Form:
-        if self._last is None or self._last[0] != facets.tobytes():
-            entities = self._cells[: len(facets)]
-            if self._kind != fem.IntegralType.cell:
-                entities = np.column_stack([entities, facets]).ravel()
-            integrals = {self._kind: [(0, self._address, entities, np.empty(0, dtype=np.int8))]}
-            spaces, mesh = [self._space._cpp_object], self._space.mesh._cpp_object
-            form = fem.form_cpp_class(np.float64)(spaces, integrals, [], [], False, [], mesh)
-            self._last = facets.tobytes(), fem.Form(form)
-        return self._last[1]
+    form: fem.Form
+    address: int
+    shape: tuple[int, ...]
+    sign: float
+    slots: Mapping[str, slice]
+    pulled_back: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """One integral over some entities, which are cells or boundary facets. Each array has a row for each entity.
+    """One integral over some entities: cells, or facets with their one or two cells. Each array has a row for each.
 
     Attributes:
-        kernel: Takes coordinates, coefficients and local facet numbers to element tensors.
-        offset: Where the displacement starts among the coefficients; None if the cell's own nodes move instead.
-            It is -1 if the integral does not depend on the shape.
-        keys: Names that do not depend on the partition.
-        cells: The local index of the cell.
-        facets: The number of the facet within its cell.
-        x: The geometry of the cell in the reference shape.
-        coefficients: The values of the form's functions on the cell.
-        nodes: The map's nodes in the cell, as indices.
-        points: The same, as coordinates in the reference shape.
-        dofs: The unknowns of the cell.
+        kernel: The integral.
+        keys: Names that do not depend on the partition. Integrals over one subdomain give an entity the same name.
+        cells: The local indices of the cells, shape (entities, sides).
+        facets: The number of the facet within each cell.
+        permutations: How each cell sees the facet turned.
+        x: The nodes of the cells' geometry, with three coordinates.
+        coefficients: The values of the form's functions on the cells.
+        nodes: The map's nodes in the cells, as indices.
+        dofs: The unknowns of the cells.
     """
 
-    kernel: Callable[[Array, Array, Array], Array]
-    offset: int | None
+    kernel: Kernel
     keys: Array
     cells: Array
     facets: Array
+    permutations: Array
     x: Array
     coefficients: Array
     nodes: Array
-    points: Array
     dofs: Array
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    @property
+    def rank(self) -> int:
+        """0, 1 or 2, if the element tensors are numbers, vectors or matrices."""
+        return len(self.kernel.shape)
 
     def select(self, rows: Array | slice) -> "Term":
         """Some of the entities."""
@@ -95,62 +100,77 @@ class Term:
         """The entities of all ranks. Their indices still count on the rank they came from. Collective."""
         return self._with(lambda array: gather_all(comm, array))
 
-    def tensors(self, images: Array) -> Array:
-        """The element matrices or vectors when the map's nodes lie at `images`."""
-        moved = images.take(self.nodes, axis=0)
-        if self.offset is None:
-            return self.kernel(moved, self.coefficients, self.facets)
-        coefficients = self.coefficients.copy()
-        if self.offset >= 0:
-            width = moved.shape[1] * moved.shape[2]
-            coefficients[:, self.offset : self.offset + width] = (moved - self.points).reshape(-1, width)
-        return self.kernel(self.x, coefficients, self.facets)
+    def moved(self, images: Array, points: Array) -> "Term":
+        """A copy in the shape that takes the map's nodes from `points` to `images`."""
+        return self.placed(images.take(self.nodes, axis=0), points)
+
+    def placed(self, corners: Array, points: Array) -> "Term":
+        """Likewise, given the images of each entity's own nodes, shape (entities, nodes, d)."""
+        x, coefficients, slot = self.x, self.coefficients.copy(), self.kernel.slots.get("displacement")
+        if not self.kernel.pulled_back:
+            x = np.zeros(x.shape)
+            x[:, :, : corners.shape[2]] = corners
+        elif slot is not None:
+            coefficients[:, slot] = (corners - points.take(self.nodes, axis=0)).reshape(-1, slot.stop - slot.start)
+        return replace(self, x=x, coefficients=coefficients)
+
+    def tensors(self, **functions: Array | None) -> Array:
+        """The element tensors. Values of functions at `dofs`, by their role, are first stored in place."""
+        kernel = self.kernel
+        for role, values in functions.items():
+            if values is not None and role in kernel.slots:
+                self.coefficients[:, kernel.slots[role]] = values
+        tensors, constants = np.zeros((len(self), *kernel.shape)), fem.pack_constants(kernel.form)
+        if len(self):
+            inputs = (self.coefficients, constants, self.x, self.facets, self.permutations)
+            arrays = [tensors, *(np.ascontiguousarray(array) for array in inputs)]
+            sizes = (array[0].size for array in (tensors, self.coefficients, self.x, self.facets))
+            _tabulate()(kernel.address, *(array.ctypes.data for array in arrays), len(self), *sizes)
+        return tensors if kernel.sign == 1 else kernel.sign * tensors
+
+    def vectors(self, u: Array, **functions: Array | None) -> Array:
+        """The element vectors at the solution `u`. Element matrices act on it."""
+        tensors = self.tensors(u=u, **functions)
+        return (tensors @ u[:, :, None])[:, :, 0] if self.rank == 2 else tensors
 
     def _with(self, change: Callable[[Array], Array]) -> "Term":
-        changed: dict[str, Any] = {field.name: change(getattr(self, field.name)) for field in fields(self)[2:]}
-        return replace(self, **changed)
+        return Term(self.kernel, *(change(getattr(self, field.name)) for field in fields(self)[1:]))
 
 
-def split(problem: Problem) -> list[list[Term]]:
-    """The integrals of a, of L and of each output, over this rank's entities. Collective."""
-    space, nodes = problem.function_space, problem._nodes
-    mesh, size = space.mesh, space.dofmap.bs
-    nodes.check_unmoved()
-    geometry, keys = mesh.geometry.dofmaps[0], cell_keys(mesh)
-    loose = np.arange(_SCRATCH * geometry.shape[1]).reshape(_SCRATCH, -1)
-    domain = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element())
-    scratch = create_mesh(MPI.COMM_SELF, loose, domain, np.zeros((loose.size, mesh.geometry.dim)))
+def split(
+    form: fem.Form | None, layout: Layout, nodes: Nodes, roles: Mapping[str, fem.Function], sign: float = 1.0
+) -> list[Term]:
+    """The integrals of a form over this rank's entities, with the present values of its functions. Collective."""
+    if form is None:
+        return []
+    mesh, ufcx, terms = layout.space.mesh, form.ufcx_form, []
+    keys = cell_keys(mesh, ghosts=True)
+    for (kind, index), packed in fem.pack_coefficients(form).items():
+        position = ufcx.form_integral_offsets[kind.value] + index
+        integral, sides = ufcx.form_integrals[position], 1 + (kind == fem.IntegralType.interior_facet)
+        entities = np.asarray(form._cpp_object.domains(kind, index), dtype=np.int32)
+        if kind == fem.IntegralType.cell:
+            cells, facets = entities.reshape(-1, 1), np.zeros((len(entities), 1), dtype=np.int32)
+        else:
+            cells, facets = np.ascontiguousarray(entities.reshape(-1, sides, 2).transpose(2, 0, 1))
+        permutations = np.zeros(cells.shape, dtype=np.uint8)
+        if integral.needs_facet_permutations:
+            mesh.topology.create_entity_permutations()
+            count = mesh.ufl_cell().num_facets
+            permutations = mesh.topology.get_facet_permutations()[cells * count + facets]
+        # A sum does not care which side of an interior facet comes first.
+        names = mix(keys[cells] + facets.astype(np.uint64)).sum(axis=1, dtype=np.uint64)
+        subdomain = 2 * (ufcx.form_integral_ids[position] + 1) + kind.value % 2 + (kind.value // 2 << 32)
 
-    def term(form: fem.Form, kind: Any, index: int, coefficients: Array) -> Term:
-        entities = form._cpp_object.domains(kind, index)
-        cells, facets = (entities, np.zeros_like(entities)) if kind == fem.IntegralType.cell else entities.T
-        coefficients = coefficients if coefficients.size else np.empty((len(cells), coefficients.shape[1]))
-        tag = form.ufcx_form.form_integral_ids[form.ufcx_form.form_integral_offsets[kind.value] + index]
-        names = mix(mix(keys[cells] + facets.astype(np.uint64)) + np.uint64(2 * (tag + 1) + kind.value))
-        width = size * space.dofmap.list.shape[1]
-        dofs = (size * space.dofmap.list[cells, :, None] + np.arange(size, dtype=np.int32)).reshape(-1, width)
-        kernel, x = _Kernel(scratch, form, kind, index, width), mesh.geometry.x[geometry[cells], : mesh.geometry.dim]
-        corners = nodes.cells.nodes[cells]
-        points = x if problem._pullback is None else nodes.points[corners]
-        offset = _offset(problem, form)
-        return Term(kernel, offset, names, cells, facets, x, coefficients, corners, points, dofs)
-
-    for form in problem._forms:
-        if other := set(form.integral_types) - {fem.IntegralType.cell, fem.IntegralType.exterior_facet}:
-            raise InputError(f"a reduced model takes dx and ds integrals only, not {other.pop().name} integrals")
-    packs = [fem.pack_coefficients(form) for form in problem._forms]
-    return [
-        [term(form, kind, index, packed) for (kind, index), packed in pack.items()]
-        for form, pack in zip(problem._forms, packs, strict=True)
-    ]
-
-
-def _offset(problem: Problem, form: fem.Form) -> int | None:
-    if problem._pullback is None:
-        return None
-    offset = 0
-    for function in form._cpp_object.coefficients:
-        if function is problem._pullback.displacement._cpp_object:
-            return offset
-        offset += function.function_space.element.space_dimension
-    return -1
+        slots, width = {}, 0
+        for function in form._cpp_object.coefficients:
+            slot = slice(width, width := width + sides * function.function_space.element.space_dimension)
+            slots |= {role: slot for role, known in roles.items() if known._cpp_object is function}
+        address = int(form.module.ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
+        shape = tuple(sides * space.element.space_dimension for space in form.function_spaces)
+        kernel = Kernel(form, address, shape, sign, slots, "displacement" in roles)
+        tables = (mesh.geometry.dofmaps[0][cells], nodes.cells.nodes[cells], layout.dofs(cells))
+        geometry, corners, dofs = (table.reshape(len(cells), sides * table.shape[2]) for table in tables)
+        packed, names = packed.reshape(len(cells), width), mix(names + np.uint64(subdomain))
+        terms.append(Term(kernel, names, cells, facets, permutations, mesh.geometry.x[geometry], packed, corners, dofs))
+    return terms

@@ -24,6 +24,8 @@ def dof_keys(space: fem.FunctionSpace) -> Array:
 def with_ghosts(space: fem.FunctionSpace, values: Array) -> Array:
     """Extend values of the owned unknowns, shape (n,) or (n, k), by those of the ghosts. Collective."""
     index_map, size = space.dofmap.index_map, space.dofmap.bs
+    if space.mesh.comm.size == 1:
+        return values
     count = size * (index_map.size_local + index_map.num_ghosts)
     if 0 in values.shape[1:]:
         return np.empty((count, *values.shape[1:]), dtype=values.dtype)

@@ -1,0 +1,113 @@
+"""Keeping folded maps out of a reduced solve, which sees only a few cells."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_grr.arrays import Array, lengths
+from dolfinx_grr.errors import InputError
+from dolfinx_grr.geometry.boundary import Boundary
+from dolfinx_grr.pmor.nodes import MapLike, Nodes, evaluate
+from dolfinx_grr.pmor.sample import Sample
+from dolfinx_grr.reduction.whole import whole_copy
+from dolfinx_grr.registration.map import Map
+from dolfinx_grr.validity.cells import Cells
+
+# The narrowest gaps between two sides of the boundary that are watched, and the neighbours searched for the far side.
+_GAPS, _NEIGHBOURS = 128, 12
+
+
+class Guard:
+    """Evaluates maps on a sample, and looks for folds. Only making it is collective.
+
+    Any map is checked on the sample's cells. A `Map` is smooth and quick to evaluate, so it is also checked where a
+    fold would begin: on the cells named by `keys`, and across the narrowest gaps, such as a thin trailing edge.
+    """
+
+    def __init__(self, sample: Sample, keys: Array) -> None:
+        equation, nodes = sample.equation, sample.equation.nodes
+        self._cells, self._sample = sample.cells, _Mover(sample.points)
+        self._orientation = self._cells.orientation(sample.points)
+        numbers, table = np.unique(named := nodes.named_cells(keys), return_inverse=True)
+        gaps = nodes.reference.boundary.points[_gaps(nodes.reference.boundary)]
+        points = np.vstack([nodes.collect(numbers, nodes.points), gaps.reshape(-1, gaps.shape[2])])
+        self._guards, self._gaps = Cells(table.reshape(named.shape), nodes.cells.element), gaps.shape
+        self._guarded, self._signs = _Mover(points), self._signs_at(points)
+        # Ranks may solve different shapes, so each must be able to check the whole mesh by itself.
+        self._whole = nodes
+        if equation.comm.size > 1:
+            mesh, pullback = whole_copy(nodes.mesh), equation.pullback
+            self._whole = Nodes(mesh, pullback and fem.functionspace(mesh, pullback.displacement.ufl_element()))
+
+    def images(self, map: MapLike) -> Array:
+        """Where `map` takes the sample's points, or an InputError if it folds a cell of the sample."""
+        images = self._sample(map)
+        if folded := np.count_nonzero(self._cells.orientation(images) != self._orientation):
+            raise InputError(f"the map folds {folded} of the {len(self._cells)} cells that the reduced model looks at")
+        return images
+
+    def suspects(self, map: MapLike) -> bool:
+        """Whether a `Map` turns over one of the further cells, or closes a gap."""
+        return isinstance(map, Map) and bool((self._signs_at(self._guarded(map)) != self._signs).any())
+
+    def check(self, map: MapLike) -> None:
+        """Raise an InputError if the map folds any cell of the mesh, or makes its boundary cross itself."""
+        self._whole.checked(map)
+
+    def _signs_at(self, points: Array) -> Array:
+        corners = points[len(points) - self._gaps[0] * self._gaps[1] :].reshape(self._gaps)
+        return np.concatenate(
+            [self._guards.orientation(points), np.sign(np.linalg.det(corners[:, 1:] - corners[:, :1]))]
+        )
+
+
+def _gaps(boundary: Boundary) -> Array:
+    """Simplices (n, d + 1) of a facet and a point that faces it. They turn over when the boundary crosses there."""
+    from scipy.spatial import KDTree
+
+    points, facets, dim = boundary.points, boundary.facets, boundary.points.shape[1]
+    normals, centres = np.zeros(points.shape), points[facets].mean(axis=1)
+    np.add.at(normals, facets, boundary.normals[:, None])
+    near = KDTree(points).query(centres, min(_NEIGHBOURS * (dim - 1), len(points)))[1]
+    heights = np.einsum("fkd,fd->fk", points[near] - centres[:, None], boundary.normals)
+    heights /= boundary.measures[:, None] ** (1 / (dim - 1))
+    facing = np.einsum("fkd,fd->fk", normals[near], boundary.normals) < -0.5 * lengths(normals)[near]
+    facing &= (heights > 1e-9) & (near[:, :, None] != facets[:, None]).all(axis=2)
+    rows = np.flatnonzero(facing.any(axis=1))
+    columns = facing[rows].argmax(axis=1)
+    narrowest = np.argsort(heights[rows, columns], kind="stable")[:_GAPS]
+    return np.column_stack([facets[rows], near[rows, columns]])[narrowest]
+
+
+class _Mover:
+    """Evaluates maps at fixed points. The maps of a family share their functions, which are then tabulated once."""
+
+    def __init__(self, points: Array) -> None:
+        self._points, self._z = points, points
+        self._tables: dict[str, tuple[Any, Any]] = {}
+
+    def __call__(self, map: MapLike) -> Array:
+        if type(map) is not Map or map.dim != self._points.shape[1] or not len(self._points):
+            return evaluate(map, self._points)
+        basis, z = map.basis, map.frame.inward(self._points)
+        if not np.array_equal(z, self._z):
+            self._z, self._tables = z, {}
+        if self._tables.get("basis", (None,))[0] is not basis:
+            # Maps with knots of their own would never use a table again, so the second to come makes it.
+            self._tables["basis"] = basis, None
+            return evaluate(map, self._points)
+        if self._tables["basis"][1] is None:
+            inside = np.clip(z, basis.box.lower, basis.box.upper)
+            self._tables["basis"] = basis, (basis.tabulate(inside), np.flatnonzero((inside != z).any(axis=1)))
+        table, outside = self._tables["basis"][1]
+        displacement = table @ map.coefficients.reshape(basis.size, basis.dim)
+        if map.correction is not None:
+            interpolant = map.correction.interpolant
+            if self._tables.get("correction", (None,))[0] is not interpolant:
+                self._tables["correction"] = interpolant, interpolant.tabulate(z)
+            displacement += self._tables["correction"][1] @ interpolant.coefficients(map.correction.values)
+        images = self._points + map.frame.outward_vectors(displacement)
+        if len(outside):
+            images[outside] = map(self._points[outside])
+        return images
