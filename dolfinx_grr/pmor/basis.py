@@ -77,10 +77,10 @@ def find_basis(snapshots: Snapshots, keys: Array, tolerance: float, count: int |
     for field, gram in enumerate(grams):
         shares = np.maximum(sizes[field] / norms, _FAINT)
         scaled = gram / np.outer(shares[owners], shares[owners])
-        combinations, missed = on_root(comm, partial(_pod, scaled, owners, tolerance, count))
+        combinations, errors = on_root(comm, partial(_pod, scaled, owners, tolerance, count))
         modes = (fields == field)[:, None] * (rest @ (combinations / shares[owners, None]))
         groups += [_supremizers(snapshots, field, modes, units), modes] if snapshots.multipliers[field] else [modes]
-        misses += missed * shares**2
+        misses += errors * shares**2
     # The groups take turns, each supremizer just before its mode.
     turns = np.concatenate([np.arange(group.shape[1]) / max(group.shape[1], 1) for group in groups])
     modes = np.hstack(groups)[:, np.argsort(turns, kind="stable")]
@@ -131,7 +131,8 @@ def _represent(snapshots: Snapshots, loads: Array, boundary: Array) -> Array:
     try:
         return solver.solve(matrix, constrain(matrix, loads, snapshots.equation.dirichlet.dofs, boundary))
     finally:
-        matrix.destroy(), solver.destroy()
+        solver.destroy()
+        matrix.destroy()
 
 
 def _supremizers(snapshots: Snapshots, field: int, modes: Array, units: Array) -> Array:

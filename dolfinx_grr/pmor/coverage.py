@@ -101,11 +101,11 @@ class Coverage:
     def place(self, features: Array, parameters: Array) -> Placement:
         """Compare a sample with the training set."""
         (coordinates, rest, distance), (low, high), outside = self._span.split(features), self._range, []
-        strains, novelty = self._strains(rest), 0.0
-        if (worst := strains.max()) > self._strain:
+        worst, novelty = self._strains(rest).max(), 0.0
+        if worst > self._strain:
             outside.append(f"the shape differs from any combination of the training shapes by a strain of {worst:.1g}")
-            # Between the mean, which a narrow change escapes, and the worst cell, which overstates it.
-            novelty = np.sqrt(worst * lengths(strains) / np.sqrt(self._cells)) * (1 - self._strain / worst)
+            # A mean over the cells would understate a notch, which decides the stiffness of a whole beam.
+            novelty = worst - self._strain
         elif distance > self._distance:
             outside.append(f"the shape lies {distance / self._distance * _FAR:.2g} times as far out as any in training")
         new_shape = bool(outside)

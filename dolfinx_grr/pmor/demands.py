@@ -70,7 +70,8 @@ class Demand:
     def contributions(self, equation: Equation, term: Term, local: Array) -> Array:
         """Each entity's part in the integrals, shape (entities, m), given the basis at its unknowns."""
         state, flat = self.state, local.reshape(-1, local.shape[2])
-        u, previous = (c if c is None else (flat @ c).reshape(local.shape[:2]) for c in (state.u, state.previous))
+        u = (flat @ state.u).reshape(local.shape[:2])
+        previous = None if state.previous is None else (flat @ state.previous).reshape(u.shape)
         with equation.parameters.at(state.parameters), equation.clock.at(state.step):
             values = term.moved(state.images, equation.nodes.points).vectors(u, previous=previous)
         return (values[:, None] @ local)[:, 0] @ self.tests if term.rank else np.outer(values, self.scalars)

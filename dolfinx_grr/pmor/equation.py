@@ -67,7 +67,7 @@ class Equation:
         self.compiled = [jacobian, compile_form(vector, self.comm), *(o.compiled for o in self.outputs.values())]
         self.matrix = petsc.create_matrix(jacobian)
         self.solver = Solver(self.comm, petsc_options, symmetry=self.linear)
-        self.adjoint_solver = Solver(self.comm, petsc_options)
+        self.petsc_options = dict(petsc_options or {})
         if pullback is not None:
             self.roles["displacement"] = pullback.displacement
             for index, (name, form) in enumerate(zip(self.names, self.forms, strict=True)):

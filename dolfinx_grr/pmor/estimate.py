@@ -13,7 +13,7 @@ from dolfinx_grr.pmor.recipe import Recipe
 from dolfinx_grr.pmor.system import Run
 
 # The error of an output changes sign from shape to shape. This many times its root mean square covers nearly all.
-_COVER = 3.0
+_COVER = 2.0
 # The probes are calibrated with so few modes that the error is this many tolerances, and not the quadrature's.
 _TRUNCATED = 10
 
@@ -35,7 +35,7 @@ def estimate(recipe: Recipe, run: Run, novelty: float = 0.0) -> tuple[float, Arr
 def leading_modes(basis: Basis, tolerance: float) -> int:
     """How many modes the probes are calibrated with."""
     energies = np.mean((basis.coefficients[:, :, basis.lifts :] / basis.norms[:, None, None]) ** 2, axis=(0, 1))
-    error = max(_TRUNCATED * tolerance, 2 * _rms(basis.tails / basis.norms))
+    error = max(_TRUNCATED * tolerance, 2 * _rms(basis.tails / basis.norms), basis.missed)
     return max(int(np.count_nonzero(np.cumsum(energies[::-1]) > error**2)) - 1, 0)
 
 
@@ -59,7 +59,9 @@ def calibrate(recipe: Recipe, basis: Basis, outputs: Array, solve: Callable[[int
             if error > RESOLUTION * basis.norms[sample] and (seen := _probed(recipe, run)):
                 ratios.append(error / (seen * _amplification(recipe, run)))
     floor, expected = _rms(gaps / basis.norms / amplified), float(np.hypot(_rms(gaps / basis.norms), basis.missed))
-    recipe = replace(recipe, calibration=_typical(np.array(ratios)) or 1.0, floor=floor, expected_error=expected)
+    # The more the ratios scatter, as they do near resonances, the more the indicator leans to the safe side.
+    calibration = float(np.exp(np.mean(np.log(ratios)) + np.std(np.log(ratios)))) if ratios else 1.0
+    recipe = replace(recipe, calibration=calibration, floor=floor, expected_error=expected)
 
     def gains(pairs: list[tuple[int, Run]]) -> Array:
         misses = np.reshape([np.abs(run.outputs[-1] - outputs[k]) for k, run in pairs], (len(pairs), outputs.shape[1]))

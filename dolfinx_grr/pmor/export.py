@@ -4,6 +4,7 @@ import xml.etree.ElementTree as ET
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import basix
 import basix.ufl
@@ -39,7 +40,7 @@ def write_solution(
         times: That of each step. By default 1, 2, and so on.
     """
     path, series = Path(path), not isinstance(u, fem.Function)
-    steps = list(u) if isinstance(u, list | tuple) else [u]
+    steps: list[Any] = list(u) if isinstance(u, list | tuple) else [u]
     if not steps or not all(isinstance(f, fem.Function) and f.function_space == steps[0].function_space for f in steps):
         raise InputError("write_solution takes a fem.Function, such as solution.u, or a list of them in one space")
     if path.suffix != (suffix := ".pvd" if series else ".vtu"):
@@ -62,7 +63,7 @@ def write_solution(
         images = in_space(evaluate(map, points[: index_map.size_local, : mesh.geometry.dim]))
     corners = topology.reshape(len(kinds), 1 + nodal.dofmap.list.shape[1])[:, 1:]
     corners = index_map.local_to_global(corners.ravel()).reshape(corners.shape)
-    grid = [gather_all(mesh.comm, array) for array in (images, corners, kinds)]
+    images, corners, kinds = (gather_all(mesh.comm, array) for array in (images, corners, kinds))
     cells, places = Layout(nodal).locate(np.arange(index_map.size_local))
     tables = np.array(
         [[layout.tabulate(x, c) for c in range(len(layout.scalars))] for x in nodal.element.interpolation_points]
@@ -73,7 +74,7 @@ def write_solution(
         values = np.column_stack([np.einsum("ni,ni->n", table[places], local) for table in tables.swapaxes(0, 1)])
         values = gather_all(mesh.comm, values)
         fields = {name: values[:, layout.field_of == field] for field, name in enumerate(names)}
-        on_root(mesh.comm, partial(_write_grid, file, *grid, fields))
+        on_root(mesh.comm, partial(_write_grid, file, images, corners, kinds, fields))
     if series:
         on_root(mesh.comm, lambda: _write_series(path, files, times))
 

@@ -21,7 +21,7 @@ from dolfinx_grr.pmor.equation import Equation
 from dolfinx_grr.pmor.forms import compile_derivative, has_cell_sizes, with_fixed_quadrature
 from dolfinx_grr.pmor.nodes import MapLike
 from dolfinx_grr.pmor.parameters import Values
-from dolfinx_grr.pmor.solver import hold, multiply
+from dolfinx_grr.pmor.solver import Solver, hold, multiply
 from dolfinx_grr.pmor.terms import Term
 
 # The relative step of a central difference. It balances truncation against rounding, at about 1e-10 each.
@@ -105,14 +105,15 @@ class Derivatives:
         with equation.at(images, vector):
             states, values = equation.solve(images)
             slope, transposed = equation.outputs[name].slope(), equation.jacobian().copy().transpose()
-        held, load = transposed.copy(), -slope
+        held, load, solver = transposed.copy(), -slope, Solver(equation.comm, equation.petsc_options)
         try:
             hold(held, dofs)
             load[dofs] = 0
-            adjoint = equation.adjoint_solver.solve(held, load)
+            adjoint = solver.solve(held, load)
             adjoint[dofs] = 0
             reactions = (slope + multiply(transposed, adjoint))[dofs]
         finally:
+            solver.destroy()
             held.destroy(), transposed.destroy()
         u, adjoint = equation.function(states[:, 0]).x.array, equation.function(adjoint).x.array
         terms = {(i, True): self.terms(i) for i in self.indices(name)}

@@ -50,8 +50,9 @@ def reduce_greedily(
     snapshots, solved = Snapshots(problem._equation, inner), np.zeros(len(samples), dtype=bool)
 
     def add(indices: Array) -> None:
-        for index in indices[~solved[indices]]:
-            snapshots.add(*samples[index], f"candidate {index}")
+        for index in indices[~solved[indices]].tolist():
+            map, values = samples[index]
+            snapshots.add(map, values, f"candidate {index}")
             solved[index] = True
 
     with one_blas_thread():

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_grr.arrays import Array, lengths
+from dolfinx_grr.arrays import Array, unit
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.boundary import Boundary
 from dolfinx_grr.pmor.nodes import MapLike, Nodes, evaluate
@@ -16,6 +16,8 @@ from dolfinx_grr.validity.cells import Cells
 
 # The narrowest gaps between two sides of the boundary that are watched, and the neighbours searched for the far side.
 _GAPS, _NEIGHBOURS = 128, 12
+# The cosine between normals that face each other, and the gap, in sizes of a facet, that is only rounding.
+_FACING, _TOUCHING = -0.5, 1e-7
 
 
 class Guard:
@@ -63,21 +65,21 @@ class Guard:
 
 
 def _gaps(boundary: Boundary) -> Array:
-    """Simplices (n, d + 1) of a facet and a point that faces it. They turn over when the boundary crosses there."""
+    """Simplices (n, d + 1) of a point and the nearest facet that faces it. They turn over if the two cross."""
     from scipy.spatial import KDTree
 
     points, facets, dim = boundary.points, boundary.facets, boundary.points.shape[1]
     normals, centres = np.zeros(points.shape), points[facets].mean(axis=1)
     np.add.at(normals, facets, boundary.normals[:, None])
-    near = KDTree(points).query(centres, min(_NEIGHBOURS * (dim - 1), len(points)))[1]
-    heights = np.einsum("fkd,fd->fk", points[near] - centres[:, None], boundary.normals)
-    heights /= boundary.measures[:, None] ** (1 / (dim - 1))
-    facing = np.einsum("fkd,fd->fk", normals[near], boundary.normals) < -0.5 * lengths(normals)[near]
-    facing &= (heights > 1e-9) & (near[:, :, None] != facets[:, None]).all(axis=2)
+    near = KDTree(centres).query(points, min(_NEIGHBOURS * (dim - 1), len(centres)))[1]
+    heights = np.einsum("pkd,pkd->pk", points[:, None] - centres[near], boundary.normals[near])
+    heights /= boundary.measures[near] ** (1 / (dim - 1))
+    facing = np.einsum("pkd,pd->pk", boundary.normals[near], unit(normals)) < _FACING
+    facing &= heights > _TOUCHING
     rows = np.flatnonzero(facing.any(axis=1))
     columns = facing[rows].argmax(axis=1)
     narrowest = np.argsort(heights[rows, columns], kind="stable")[:_GAPS]
-    return np.column_stack([facets[rows], near[rows, columns]])[narrowest]
+    return np.column_stack([facets[near[rows, columns]], rows])[narrowest]
 
 
 class _Mover:

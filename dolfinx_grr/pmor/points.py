@@ -39,7 +39,9 @@ def functional(value: PointValue, layout: Layout) -> Array:
     if not isinstance(component, int | np.integer) or not 0 <= component < count:
         raise InputError(f"a PointValue needs a component from 0 to {count - 1}, not {component!r}")
     mesh, dim = space.mesh, space.mesh.geometry.dim
-    point = as_points([value.point], "the point of a PointValue", dim)
+    point = as_points(np.array(value.point, ndmin=2), "the point of a PointValue", dim)
+    if len(point) != 1:
+        raise InputError(f"a PointValue takes one point, not {len(point)}")
     vector = la.vector(space.dofmap.index_map, space.dofmap.bs)
     for cell in locate(mesh, point)[1]:
         local = mesh.geometry.cmaps[0].pull_back(point, mesh.geometry.x[mesh.geometry.dofmaps[0][cell], :dim])[0]

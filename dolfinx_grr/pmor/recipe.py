@@ -38,7 +38,7 @@ class Recipe:
         features: The shapes of the watched cells in each training sample, a row for each.
         parameters: The parameters of each.
         starts: Its coefficients after the first step, from which Newton's method starts.
-        calibration: The typical ratio of a true error to the probes' estimate of it.
+        calibration: What turns the probes' estimate into that of the error.
         rows: The typical size of the Jacobian's row at each probe.
         sensitivity: The typical `Run.sensitivity`.
         output_gains: For each output, what turns the error of the solution into its own.

@@ -22,7 +22,7 @@ _ITERATIVE_RESIDUAL = 1e-2
 # Newton's method stops at this part of the first residual, or as SNES does by default at a negligible step.
 _NEWTON = 1e-11
 # The pivoting of a saddle point problem fills in more than the 20% that MUMPS allows by default.
-_DEFAULTS = {"mat_mumps_icntl_14": 100}
+_MUMPS_WORKSPACE, _PER_CENT = 14, 100
 
 
 class ConvergenceError(InputError, RuntimeError):
@@ -76,7 +76,7 @@ class Solver:
     """
 
     def __init__(self, comm: MPI.Comm, options: Mapping[str, Any] | None = None, symmetry: bool = True) -> None:
-        self._comm, self._options, self._symmetry = comm, _DEFAULTS | dict(options or {}), symmetry
+        self._comm, self._options, self._symmetry = comm, dict(options or {}), symmetry
         # MUMPS reads its own options at the first solve, so they stay in PETSc's table, under a prefix of their own.
         self._prefix = f"grr_pmor_{zlib.crc32(repr(sorted(self._options.items())).encode())}_"
         self._methods: dict[bool, Any] = {}
@@ -88,8 +88,7 @@ class Solver:
 
         With `check_rank`, a singular matrix is refused even if this load happens to have solutions.
         """
-        method = self._method(self._symmetry and self._is_symmetric(matrix, len(load)))
-        method.setOperators(matrix)
+        method = self._method(self._symmetry and self._is_symmetric(matrix, len(load)), matrix)
         result = self._apply(method, matrix, load, 1.0, _RESIDUAL)
         direct = method.getType() == "preonly"
         # A second iterative solve costs as much as the first, so only the first matrix gets one.
@@ -110,7 +109,7 @@ class Solver:
     ) -> Array:
         """The root of `residual`, by SNES. `jacobian` fills `matrix`, and `size` is that of an unconverged residual."""
         if self._snes is None:
-            method = self._method(False)
+            method = self._method(False, matrix)
             self._snes = PETSc.SNES().create(self._comm)
             self._snes.setOptionsPrefix(self._prefix)
             self._snes.setKSP(method)
@@ -184,7 +183,7 @@ class Solver:
         products = dot(self._comm, probes, images)
         return bool(abs(products[0, 1] - products[1, 0]) <= 1e-12 * self.norm(images))
 
-    def _method(self, symmetric: bool) -> Any:
+    def _method(self, symmetric: bool, matrix: Any) -> Any:
         if symmetric not in self._methods:
             method = self._methods[symmetric] = PETSc.KSP().create(self._comm)
             method.setType("preonly")
@@ -196,4 +195,9 @@ class Solver:
             method.setFromOptions()
             if "pc_factor_mat_solver_type" not in self._options:
                 method.getPC().setFactorSolverType("mumps")
+            method.setOperators(matrix)
+            if (pc := method.getPC()).getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps":
+                pc.setFactorSetUpSolverType()
+                pc.getFactorMatrix().setMumpsIcntl(_MUMPS_WORKSPACE, _PER_CENT)
+        self._methods[symmetric].setOperators(matrix)
         return self._methods[symmetric]

@@ -62,7 +62,11 @@ def signature(equation: Equation, basis: Array, recipe: Recipe) -> Array:
 def write(path: PathLike, equation: Equation, basis: Array, recipe: Recipe, sums: Array) -> None:
     """Save a model with its `signature`, and the rows of its basis in the order of their keys. Collective."""
     equation.nodes.check_unmoved()
-    identity = {"mesh": fingerprint(equation.space.mesh), "description": describe(equation), "sums": sums}
+    identity: dict[str, Any] = {
+        "mesh": fingerprint(equation.space.mesh),
+        "description": describe(equation),
+        "sums": sums,
+    }
     parts = equation.comm.gather((dof_keys(equation.space), basis))
 
     def save() -> None:

@@ -64,7 +64,8 @@ class System:
         sample, equation, c = self._sample, self._sample.equation, start.copy()
         steps, states, outputs, residuals, misfits = equation.clock.steps, [], [], [], np.zeros(2)
         c[self._active.stop :] = 0
-        with equation.parameters.at(parameters):
+        # A trial step of Newton's method may overflow. It is then damped, and the result is checked below.
+        with equation.parameters.at(parameters), np.errstate(over="ignore", invalid="ignore"):
             for step in range(steps):
                 if step:
                     self._previous = {
@@ -132,7 +133,7 @@ class System:
                 trial[self._active] -= damping * step
                 after = self._residual(trial)
                 if (left := lengths(self.inverse(after))) <= (1 - damping / 4) * length:
-                    c, residual, fresh = trial, after, left > _CONTRACTION * length
+                    c, residual, fresh = trial, after, bool(left > _CONTRACTION * length)
                     break
                 damping /= 2
             else:

@@ -162,7 +162,8 @@ def split(
         names = mix(keys[cells] + facets.astype(np.uint64)).sum(axis=1, dtype=np.uint64)
         subdomain = 2 * (ufcx.form_integral_ids[position] + 1) + kind.value % 2 + (kind.value // 2 << 32)
 
-        slots, width = {}, 0
+        slots: dict[str, slice] = {}
+        width = 0
         for function in form._cpp_object.coefficients:
             slot = slice(width, width := width + sides * function.function_space.element.space_dimension)
             slots |= {role: slot for role, known in roles.items() if known._cpp_object is function}

@@ -113,13 +113,13 @@ def test_a_dirichletbc_rides_with_the_boundary_and_the_last_condition_holds():
 def test_bad_problems_are_refused():
     mesh = unit_mesh(2, 4)
     case, mapped, held = Poisson(mesh), Poisson(mesh, APPROACHES[1]), tagged_side(mesh)[1]
-    broken = fem.functionspace(mesh, ("DG", 1))
+    broken = fem.functionspace(mesh, ("RT", 1))
     p, q = ufl.TrialFunction(broken), ufl.TestFunction(broken)
     attempts = {
         "bilinear": lambda: pmor.Problem(case.L, case.L),
-        "L must be a linear": lambda: pmor.Problem(case.a, q * ufl.dx),
-        "output 'energy'": lambda: case.problem(outputs={"energy": case.a}),
-        "continuous Lagrange": lambda: pmor.Problem(p * q * ufl.dx, q * ufl.dx),
+        "L must be a linear": lambda: pmor.Problem(case.a, q[0] * ufl.dx),
+        "output 'energy'": lambda: case.problem(outputs={"energy": q[0] * ufl.dx}),
+        "in Lagrange elements": lambda: pmor.Problem(ufl.dot(p, q) * ufl.dx, q[0] * ufl.dx),
         "pass it as `pullback`": lambda: pmor.Problem(mapped.a, mapped.L),
         "another Pullback": lambda: pmor.Problem(mapped.a, mapped.L, pullback=pmor.Pullback(mesh)),
         "does not depend on the pull-back": lambda: pmor.Problem(case.a, case.L, pullback=mapped.pullback),
@@ -129,7 +129,7 @@ def test_bad_problems_are_refused():
         "DirichletBC or a pair": lambda: case.problem([held]),
         "Dirichlet data .* shape": lambda: case.problem([(held, lambda x: x)]).solve(BENT),
         "at least 1": lambda: pmor.Pullback(mesh, 0),
-        "no divergence": lambda: mapped.pullback.div(q),
+        "no divergence": lambda: mapped.pullback.div(q[0]),
     }
     for message, attempt in attempts.items():
         with pytest.raises(InputError, match=message):

@@ -14,8 +14,10 @@ from dolfinx_grr import pmor
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.box import Box
 from dolfinx_grr.registration.map import Map
+from dolfinx_grr.spaces.correction import Correction, Interpolant
 from dolfinx_grr.spaces.spline import SplineSpace
 
+pytestmark = pytest.mark.filterwarnings("ignore:outside the reduced model")
 TRAINING, UNSEEN = family(20, 0), family(12, 1)
 FORMAT_1 = Path(__file__).parents[1] / "data" / "pmor_model_format_1.npz"
 
@@ -98,8 +100,10 @@ def test_a_family_of_one_shape_is_reproduced_and_another_shape_is_flagged():
 def test_spline_maps_give_what_any_function_gives_even_outside_their_box():
     model, rng = trained()[2], np.random.default_rng(0)
     for space in (SplineSpace(Box((0, 0), (1, 1)), 3), SplineSpace(Box((0.2, 0.1), (0.9, 0.8)), 3)):
-        for _ in range(2):
-            map = Map(space.basis, space.expand(0.005 * rng.standard_normal(space.size)))
+        interpolant = Interpolant(rng.uniform(size=(20, 2)), 0.1)
+        for corrected in (False, False, True, True):
+            correction = Correction(interpolant, 1e-4 * rng.standard_normal((20, 2))) if corrected else None
+            map = Map(space.basis, space.expand(0.005 * rng.standard_normal(space.size)), correction=correction)
             fast, slow = model.solve(map), model.solve(map.__call__)
             np.testing.assert_allclose(fast.coefficients, slow.coefficients, atol=1e-11)
 
