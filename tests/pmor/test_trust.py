@@ -131,7 +131,7 @@ def test_a_fold_that_the_sample_misses_is_found():
         lambda: model.solve(folded),
         lambda: model.solve(folded),  # This one goes through the tables that maps of one family share.
         lambda: model.solve(folded.__call__, check=True),
-        lambda: model.solve(lambda x: wavy([2, 1.5])(folded(x))),
+        lambda: model.solve(lambda x: [1, 3] * folded(x)),
     ]
     for attempt in attempts:
         with pytest.raises(InputError, match="folds .* cells of the mesh"):
@@ -153,6 +153,6 @@ def test_a_map_that_closes_a_narrow_gap_is_found(comm):
         return Map(space.basis, space.expand(np.zeros(space.size)), correction=correction)
 
     model = pmor.reduce(problem, [pushed(by) for by in (-0.06, -0.02, 0.03, 0.08)])
-    assert not model.solve(pushed(0.07)).checked
+    assert not model.solve(pushed(0.05)).checked
     with pytest.raises(InputError, match="cross itself"):
         model.solve(pushed(0.09))
