@@ -5,6 +5,8 @@ on an airfoil that makes the Gauss-Newton matrix nearly dense. So that matrix is
 is steep. The others count by the gradient at their centres, with one stiffness for all directions.
 """
 
+import weakref
+
 import numpy as np
 from scipy import sparse
 
@@ -27,7 +29,7 @@ class BarrierMetric:
     """This rank's part of the approximate Hessian of an `ExpMesh` integral, on a spline basis."""
 
     def __init__(self, barrier: ExpMesh, integral: Integral, basis: TensorBasis) -> None:
-        self._barrier, self._integral, self._basis = barrier, integral, basis
+        self._barrier, self._integral, self.basis = barrier, weakref.proxy(integral), basis
         mesh = integral.domain.mesh
         self._cells, self._x = Cells.of(mesh), mesh.geometry.x[:, : basis.dim].copy()
         corners = self._x[self._cells.nodes]
@@ -41,8 +43,8 @@ class BarrierMetric:
 
         The domain's displacement must be that of the coefficients. Collective.
         """
-        domain, dim = self._integral.domain, self._basis.dim
-        moved = self._x + self._basis.evaluate(coefficients, self._x)
+        domain, dim = self._integral.domain, self.basis.dim
+        moved = self._x + self.basis.evaluate(coefficients, self._x)
         q = np.minimum(self._cells.distortion(self._x, moved), 100)
         squared_stretch = np.maximum(self._cells.measures(moved) / self._measures, 1e-3) ** (2 / dim) * np.sqrt(q)
         z, cap = q - self._barrier.kappa, self._barrier.cap

@@ -43,6 +43,7 @@ class Domain:
         self.density: Any = 1
         self.offset: Array | float = 0.0
         self._change: tuple[Array, Array] | None = None
+        self._tabulated: tuple[Space, Table] | None = None
         self._dx = ufl.Measure("dx", domain=mesh, metadata=quadrature)
 
     def change_coordinates(self, points: Array, matrix: Array, offset: Array) -> None:
@@ -51,10 +52,12 @@ class Domain:
 
     def tabulate(self, space: Space) -> Table:
         """The matrix E of u = `offset` + E a."""
-        if self._change is None:
-            return space.tabulate(self.points)
-        points, matrix = self._change
-        return CombinedTable(at_each_point(matrix, len(points)), space.tabulate(points), self.dim)
+        if self._tabulated is None or self._tabulated[0] is not space:
+            table = space.tabulate(self.points if self._change is None else self._change[0])
+            if self._change is not None:
+                table = CombinedTable(at_each_point(self._change[1], len(self.points)), table, self.dim)
+            self._tabulated = space, table
+        return self._tabulated[1]
 
     def mean(self, integrand: Any) -> ufl.Form:
         """The weighted mean of an expression over the cells of all ranks."""

@@ -1,6 +1,6 @@
 """An objective as a function of the coefficients of a space."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -36,7 +36,8 @@ class Energy:
         self.comm, self.space, self.h2, self.integrals = comm, space, h2, tuple(integrals)
         domains = dict.fromkeys(integral.domain for _, integral in integrals)
         self.tables = {domain: domain.tabulate(space) for domain in domains}
-        self._barrier_metrics: dict[Integral, BarrierMetric] = {}
+        # (g, c), to subtract g · a + c.
+        self.tilt: tuple[Array, float] | None = None
 
     def part(self, barriers: bool) -> "Energy":
         """The barriers alone, or all the rest."""
@@ -52,6 +53,8 @@ class Energy:
                 total[0] += weight * integral.value()
                 total[1:] += weight * self.tables[integral.domain].adjoint(integral.gradient())
             total = reduce_all(self.comm, total)
+        if self.tilt is not None:
+            total -= np.r_[self.tilt[0] @ a + self.tilt[1], self.tilt[0]]
         bending = self.h2 * self.space.apply_h2(a)
         return float(total[0] + a @ bending / 2), total[1:] + bending
 
@@ -95,6 +98,20 @@ class Energy:
             total = self.h2 * space.h2
         return Metric(sum(self._added_up(coupled), total), steep)
 
+    def hessian(self, a: Array) -> Callable[[Array], Array]:
+        """The product with the true second derivative at `a`. Both this and each product are collective."""
+        self.displace(a)
+        parts = [(self.tables[integral.domain], weight * integral.hessian()) for weight, integral in self.integrals]
+
+        def product(v: Array) -> Array:
+            mine = np.zeros(len(v))
+            for table, stiffness in parts:
+                u = table.apply(v)
+                mine += table.adjoint((stiffness @ u.ravel()).reshape(u.shape))
+            return reduce_all(self.comm, mine) + self.h2 * self.space.apply_h2(v)
+
+        return product
+
     def displace(self, a: Array) -> None:
         """Set u = E a on every domain."""
         for domain, table in self.tables.items():
@@ -113,9 +130,9 @@ class Energy:
         term, space = integral.term, self.space
         if not (isinstance(term, ExpMesh) and term.reference == "undeformed" and space.is_sparse):
             return None
-        if integral not in self._barrier_metrics:
-            self._barrier_metrics[integral] = BarrierMetric(term, integral, space.basis)
-        return self._barrier_metrics[integral]
+        if integral.approximation is None or integral.approximation.basis is not space.basis:
+            integral.approximation = BarrierMetric(term, integral, space.basis)
+        return integral.approximation
 
     @cached_property
     def _scalar_h1(self) -> Matrix:

@@ -23,6 +23,8 @@ class Integral:
 
     def __init__(self, term: Term, domain: Domain) -> None:
         self.term, self.domain = term, domain
+        # The `BarrierMetric` that an energy has made of it, for the next energy on the same knots.
+        self.approximation: Any = None
         with collective(domain.comm):
             self._form = term._form(domain)
         self._test = ufl.TestFunction(domain.u.function_space)
@@ -40,7 +42,16 @@ class Integral:
 
     def metric(self) -> Matrix:
         """Sparse, without the entries of cells where the term is negligible. Collective the first time."""
-        form, matrix = self._metric
+        return self._assembled(*self._metric)
+
+    def hessian(self) -> Matrix:
+        """The true second derivative, where `metric` may leave out what is indefinite. Collective."""
+        u = self.domain.u
+        second = ufl.derivative(ufl.derivative(self._form, u, self._test), u, ufl.TrialFunction(u.function_space))
+        form = compile_form(second, self.domain.comm)
+        return self._assembled(form, fem.create_matrix(form))
+
+    def _assembled(self, form: Any, matrix: Any) -> Matrix:
         matrix.data[:] = 0
         fem.assemble_matrix(matrix, form)
         size = self.domain.points.size

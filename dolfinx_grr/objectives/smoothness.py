@@ -65,7 +65,7 @@ class NeoHookean(_Elastic):
         return domain.mean(second * (inner(F, F) - domain.dim) / 2 - second * log + first * log**2)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Functional(Term):
     """An objective of your own. Its derivatives come from UFL.
 

@@ -1,6 +1,8 @@
 """An objective on a given space and a given sample of cells."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -55,6 +57,19 @@ class Formulation:
         """The least κ of the mesh barriers; infinite if there is none."""
         return min((term.kappa for _, term in self.objective.terms if isinstance(term, ExpMesh)), default=np.inf)
 
+    @contextmanager
+    def unmoved(self) -> Iterator[None]:
+        """Undo any deformation of the mesh for a while, if a `Functional` is assembled on it."""
+        if not any(term.place == "mesh" for _, term in self.objective.terms):
+            yield
+            return
+        nodes = self.mesh.geometry.x[:, : self.reference.dim]
+        moved, nodes[:] = nodes.copy(), self.reference.x
+        try:
+            yield
+        finally:
+            nodes[:] = moved
+
     def inward(self, points: Array) -> Array:
         """The user's points in the coordinates of the work."""
         return points if self.frame is None else self.frame.inward(points)
@@ -68,25 +83,34 @@ class Discretization:
     ) -> None:
         self.formulation, self.space, self.sample = formulation, space, sample
         self._domains: dict[str, Domain] = {}
-        self._integrals: dict[int, Integral] = {}
-        if old is not None and old.formulation is formulation:
-            same = {"mesh": True, "sample": old.sample is sample}
-            self._domains = {name: kept for name, kept in old._domains.items() if same.get(name, old.space is space)}
-            self._integrals = {k: kept for k, kept in old._integrals.items() if kept.domain in self._domains.values()}
+        self._integrals: dict[tuple[Term, Domain], Integral] = {}
+        # See `Energy.tilt`. It outlasts a change of the sample.
+        self.tilt: tuple[Array, float] | None = None
+        if old is not None:
+            # The sample's own mesh is in the coordinates of the work, which a sample never outlives.
+            same = old.formulation is formulation
+            self.tilt = old.tilt if same and old.space is space else None
+            kept = {"sample": old.sample is sample, "mesh": same}
+            self._domains = {
+                k: domain for k, domain in old._domains.items() if kept.get(k, same and old.space is space)
+            }
+            self._integrals = {key: value for key, value in old._integrals.items() if key[1] in self._domains.values()}
 
     @cached_property
     def energy(self) -> Energy:
         formulation, h2, integrals = self.formulation, 0.0, []
         volume = 1.0 if formulation.frame is None else self.space.box.volume / formulation.thickness
-        for index, (weight, term) in enumerate(formulation.objective.terms):
+        for weight, term in formulation.objective.terms:
             if isinstance(term, H2):
                 h2 += weight * volume
                 continue
-            if index not in self._integrals:
-                self._integrals[index] = Integral(term, self._domain(term))
+            if (key := (term, self._domain(term))) not in self._integrals:
+                self._integrals[key] = Integral(*key)
             is_mean = term.place == "box" and not term.is_barrier and not isinstance(term, Functional)
-            integrals.append((weight * volume if is_mean else weight, self._integrals[index]))
-        return Energy(formulation.reference.comm, self.space, h2, integrals)
+            integrals.append((weight * volume if is_mean else weight, self._integrals[key]))
+        energy = Energy(formulation.reference.comm, self.space, h2, integrals)
+        energy.tilt = self.tilt
+        return energy
 
     @property
     def sample_is_final(self) -> bool:

@@ -17,10 +17,10 @@ _EXACT = 1e-9
 
 def finishes(
     setup: MeshSetup, smooth: Map, request: Request, exact: bool, scale: float
-) -> Iterator[tuple[Map, list[str]]]:
-    """Maps with their notes, the better first: with `exact` partners, and with exact walls alone.
+) -> Iterator[tuple[Map, bool, list[str]]]:
+    """Maps, whether their partners are finished, and their notes. The better comes first.
 
-    `scale` is that of the placement.
+    Partners are finished only if `exact`. `scale` is that of the placement.
     """
     notes = []
     if exact and request.source is not None:
@@ -30,9 +30,9 @@ def finishes(
         if missed.any():
             notes = [f"{missed.sum()} of the partners contradict a wall or each other, and are not met exactly"]
         if not missed.any() or _distinct(source[missed]):
-            yield map, notes
+            yield map, True, notes
             notes = ["the partners are not met exactly: that would have folded the mesh or the map"]
-    yield finished(smooth, setup.walls), notes
+    yield finished(smooth, setup.walls), False, notes
 
 
 def finished(

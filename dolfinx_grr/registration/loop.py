@@ -92,8 +92,7 @@ class Loop:
             goal, statement, misses = first._replace(target=path(t)), schedule.statement, []
             while True:
                 # Landmarks have their say on arrival; walls all the way.
-                landmarks = [matcher.match(iterate) for matcher in self.matchers[1:] if t == 1]
-                demands = self._walls.demands(Matches.join([goal, *landmarks]), iterate)
+                demands = self.arrival(iterate, goal) if t == 1 else self._walls.demands(goal, iterate)
                 try:
                     iterate = self.solve(iterate, demands, intermediate=t < 1)
                 except Infeasible:
@@ -150,6 +149,10 @@ class Loop:
     def demands(self, iterate: Iterate) -> Demands:
         """The matches and the wall conditions that suit an iterate."""
         return self._walls.demands(Matches.join([matcher.match(iterate) for matcher in self.matchers]), iterate)
+
+    def arrival(self, iterate: Iterate, first: Matches) -> Demands:
+        """What the last step of the approach is to meet."""
+        return self._walls.demands(Matches.join([first, *(m.match(iterate) for m in self.matchers[1:])]), iterate)
 
     def solve(self, iterate: Iterate, demands: Demands, intermediate: bool = False) -> Iterate:
         """Solve the schedule's statement. If cells outside the sample suffer badly, take them in and solve again."""

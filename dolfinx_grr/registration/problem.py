@@ -1,8 +1,7 @@
 """Registration with a space, an objective and a statement of your choice."""
 
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +19,7 @@ from dolfinx_grr.parallel import agree, collective, one_blas_thread
 from dolfinx_grr.registration.boundary_layer import FirstCells
 from dolfinx_grr.registration.continuation import Path
 from dolfinx_grr.registration.cpd import CPD, DriftMatcher
+from dolfinx_grr.registration.derivative import Derivative
 from dolfinx_grr.registration.discretization import Discretization, Formulation
 from dolfinx_grr.registration.iterate import Iterate
 from dolfinx_grr.registration.loop import Loop, Round
@@ -31,6 +31,7 @@ from dolfinx_grr.registration.sample import CellSample
 from dolfinx_grr.registration.walls.walls import Demands, Walls
 from dolfinx_grr.shape import Shape, as_shape
 from dolfinx_grr.solvers.options import as_options
+from dolfinx_grr.solvers.penalty import Penalty
 from dolfinx_grr.solvers.statement import Infeasible, Statement, Tikhonov
 from dolfinx_grr.spaces.space import Space, whole_number
 from dolfinx_grr.validity.reference import Reference
@@ -83,7 +84,7 @@ class RegistrationProblem:
             self._options = as_options(petsc_options)
             self._objective = self._statement.complete(self._objective, self._options)
         agree(mesh.comm, "the source", self._source)
-        self._walls, self._tasks = Walls(reference.dim), Subproblems()
+        self._walls, self._subproblems = Walls(reference.dim), Subproblems()
         self._first_cells = FirstCells.of(mesh, reference.boundary)
         with one_blas_thread():
             formulation = Formulation(mesh, reference, self._objective, self._options)
@@ -125,7 +126,7 @@ class RegistrationProblem:
             steps = None if steps is None else whole_number(steps, "steps", 1)
             a = np.zeros(self._space.size) if start is None else self._coefficients(start)
         agree(reference.comm, "the target", shape.points)
-        with one_blas_thread(), self._unmoved():
+        with one_blas_thread(), self._discretization.formulation.unmoved():
             matcher: Matcher
             if matched:
                 matcher = partners = Partners(self._source, shape.points)
@@ -149,7 +150,7 @@ class RegistrationProblem:
                 )
 
             try:
-                solved = self._reach(partners, Iterate(self._discretization, a), steps, certify)
+                solved, iterations = self._reach(partners, Iterate(self._discretization, a), steps, certify)
             except Infeasible as infeasible:
                 closest = Iterate(self._discretization, infeasible.a)
                 try:
@@ -157,7 +158,8 @@ class RegistrationProblem:
                 except RegistrationError as folded:
                     report = folded.report
                 raise RegistrationError(str(infeasible), report, closest.map) from None
-            return concluded(*solved, tolerance, certify)
+            result = concluded(solved, iterations, tolerance, certify)
+            return Result(result.map, result.report, self._derivative(solved, partners) if matched else None)
 
     def _reach(self, partners: Partners, start: Iterate, steps: int | None, certify: bool) -> tuple[Iterate, int]:
         """The iterate at the target, even if it is folded, and the iterations that it took."""
@@ -168,14 +170,14 @@ class RegistrationProblem:
             return direct or (iterate.verdict.valid and (not certify or iterate.map.certify(domain, comm).certified))
 
         loop, first = (
-            Loop([partners], self._walls, Prescribed([self._statement], accepts, self._tasks)),
+            Loop([partners], self._walls, Prescribed([self._statement], accepts, self._subproblems)),
             partners.first(),
         )
         path = Path(start(first.source) if start.a.any() else first.source, first.target, self._groups)
         longest = 1 / steps if steps else 1.0 if direct else path.longest_step
         demands = Demands(first, None, self._walls)
         if longest < 1:
-            self._statement.screen(*self._tasks(start.discretization, demands))
+            self._statement.screen(*self._subproblems(start.discretization, demands))
         iterate, arrived = loop.approach(start, path, first, longest)
         last = Round(iterate, self._statement, demands) if arrived else loop.run(iterate)
         return loop.reviewed(last).iterate, loop.iterations
@@ -194,18 +196,15 @@ class RegistrationProblem:
         assert demands is not None
         return demands.matches.target
 
-    @contextmanager
-    def _unmoved(self) -> Iterator[None]:
-        """Undo any deformation of the mesh for a while, if a `Functional` is assembled on it."""
-        nodes, x = self._mesh.geometry.x[:, : self._reference.dim], self._reference.x
-        if not any(term.place == "mesh" for _, term in self._objective.terms):
-            yield
-            return
-        moved, nodes[:] = nodes.copy(), x
-        try:
-            yield
-        finally:
-            nodes[:] = moved
+    def _derivative(self, solved: Iterate, partners: Partners) -> Derivative | None:
+        if not isinstance(statement := self._statement, Tikhonov):
+            return None
+        discretization, demands = solved.discretization, Demands(partners.first(), None, self._walls)
+
+        def build() -> tuple[Discretization, Penalty, None]:
+            return discretization, statement.penalty(*self._subproblems(discretization, demands)), None
+
+        return Derivative(build, solved.a, solved.map, self._source, self._source)
 
     @cached_property
     def _groups(self) -> Array:

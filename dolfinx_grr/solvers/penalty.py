@@ -1,5 +1,6 @@
 """Minimizing ξ f(a) + ½ |E a - r|², the problem at the heart of every statement."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -71,6 +72,11 @@ class Penalty:
     def metric(self, a: Array) -> Matrix:
         """The Gauss-Newton matrix on the space."""
         return self.xi * self.energy.metric(a) + (self.misfit.metric(False) if self.isotropic else self._misfit_metric)
+
+    def hessian(self, a: Array) -> Callable[[Array], Array]:
+        """As `Energy.hessian`."""
+        product, misfit = self.energy.hessian(a), self.misfit
+        return lambda v: self.xi * product(v) + misfit.table.adjoint(misfit.weighted(misfit.table.apply(v)))
 
     def factor(self, a: Array | None) -> Factor:
         """Of the preconditioner at `a`. With None it is that of the quadratic part, which serves for every target."""

@@ -86,10 +86,13 @@ class Tikhonov(Statement):
     def __post_init__(self) -> None:
         positive(self.xi, "xi")
 
+    def penalty(self, subproblem: Subproblem, wanted: Array) -> Penalty:
+        """The function that `solve` minimizes."""
+        misfit = Misfit(subproblem.table, wanted, subproblem.weights)
+        return Penalty(subproblem.energy, self.xi, misfit, subproblem.coupled)
+
     def solve(self, subproblem: Subproblem, wanted: Array, start: Array) -> Minimum:
-        penalty = Penalty(
-            subproblem.energy, self.xi, Misfit(subproblem.table, wanted, subproblem.weights), subproblem.coupled
-        )
+        penalty = self.penalty(subproblem, wanted)
         if subproblem.enough is not None:
             return penalty.minimize(start, None, subproblem.options, 1e-4, subproblem.enough)
         factor = subproblem.cached(self, lambda: penalty.factor(None))

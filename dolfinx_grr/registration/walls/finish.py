@@ -1,7 +1,8 @@
 """The exact finish: a local correction that carries what the splines miss at walls and at known partners."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +11,7 @@ from dolfinx_grr.arrays import Array, lengths
 from dolfinx_grr.geometry.patches import connect
 from dolfinx_grr.registration.walls.conditions import Conditions
 from dolfinx_grr.registration.walls.patches import Patch
+from dolfinx_grr.registration.walls.periodic import PeriodicPair
 from dolfinx_grr.registration.walls.walls import Walls
 from dolfinx_grr.spaces.basis import Matrix, TensorBasis
 from dolfinx_grr.spaces.correction import Correction, Interpolant
@@ -59,11 +61,15 @@ class Finish:
         self.nodes, self._of_source = points[first], labels[len(self._kept) :]
         self._of_wall = np.full(len(walls.points), -1)
         self._of_wall[self._kept] = labels[: len(self._kept)]
-        self._counts = np.bincount(self._of_source, minlength=len(self.nodes))
+        counts = np.bincount(self._of_source, minlength=len(self.nodes))
         self._fixed = np.zeros(len(self.nodes), bool)
-        for patch in walls.fixed:
-            self._fixed[self._conditions([patch], 0 * self.nodes).nodes[:, 0]] = True
-        self._pinned = self._fixed | (self._counts > 0)
+        if walls.fixed:
+            self._fixed[self._conditions(walls.fixed, 0 * self.nodes).nodes[:, 0]] = True
+        self._pinned = self._fixed | (counts > 0)
+        self._shares = (~self._fixed / np.maximum(counts, 1))[:, None]
+        self._movable: list[Patch | PeriodicPair] = [*walls.sliding, *walls.periodic]
+        # First the other nodes give way to those walls; then, if one is still missed, the partners too.
+        self._stages = [~self._pinned, ~self._fixed] if self._movable else []
 
     @cached_property
     def interpolant(self) -> Interpolant:
@@ -74,37 +80,56 @@ class Finish:
 
         Where a partner and a wall disagree, the wall holds. A point with several partners goes to their mean.
         """
-        displacements = smooth + self._first_guess(self._pinned_values(shifts) - smooth)
-        walls = [*self._walls.sliding, *self._walls.periodic]
-        curved = any(isinstance(wall, Patch) and wall.normal is None for wall in walls)
-        # First the other nodes give way; then, if a wall is still missed, the partners too.
-        for mobile in (~self._pinned, ~self._fixed) if walls else ():
+        displacements = smooth + self.first_guess(self.pinned_values(shifts) - smooth)
+        curved = any(patch.normal is None for patch in self._walls.sliding)
+        for mobile in self._stages:
             for _ in range(_PROJECTIONS if curved else 1):
-                conditions = self._conditions(walls, displacements)
-                residuals = conditions.residuals(displacements) * mobile[conditions.nodes].any(axis=1)[:, None]
+                projection = _Projection(self._conditions(self._movable, displacements), mobile)
+                residuals = projection.conditions.residuals(displacements)
                 if not lengths(residuals).max(initial=0) > ROUNDING / 10:
                     break
-                displacements = displacements - _least_change(conditions, mobile)(residuals)
+                displacements = displacements - projection.least_change(residuals)
         return Correction(self.interpolant, displacements - smooth)
 
-    def _pinned_values(self, shifts: Array | None) -> Array:
-        values = np.zeros_like(self.nodes)
-        if shifts is not None:
-            np.add.at(values, self._of_source, shifts)
-        return values * (~self._fixed / np.maximum(self._counts, 1))[:, None]
+    def linearized(self, displacements: Array) -> "LinearizedFinish":
+        """The derivative of `correction`, at a finished map with these displacements at `nodes`."""
+        stages = [_Projection(self._conditions(self._movable, displacements), mobile) for mobile in self._stages]
+        return LinearizedFinish(self, stages)
 
-    def _first_guess(self, remainders: Array) -> Array:
+    def pinned_values(self, shifts: Array | None) -> Array:
+        """The displacements of the nodes that are fixed or have partners, and zero at the others."""
+        values = np.zeros_like(self.nodes)
+        if shifts is not None and len(self._of_source):
+            np.add.at(values, self._of_source, shifts)
+        return values * self._shares
+
+    def pinned_values_adjoint(self, forces: Array) -> Array | float:
+        return (forces * self._shares)[self._of_source] if len(self._of_source) else 0.0
+
+    def first_guess(self, remainders: Array) -> Array:
         """Sliding and periodic nodes go along with the pinned ones. Else a boundary layer on them would be sheared."""
         guess = remainders * self._pinned[:, None]
-        if self._pinned.any() and not self._pinned.all():
-            guess[~self._pinned] = Correction(self._on_pinned, remainders[self._pinned])(self.nodes[~self._pinned])
+        if self._on_pinned is not None:
+            grids, table = self._on_pinned
+            guess[~self._pinned] = table @ grids.coefficients(remainders[self._pinned])
         return guess
 
-    @cached_property
-    def _on_pinned(self) -> Interpolant:
-        return Interpolant(self.nodes[self._pinned], self._width)
+    def first_guess_adjoint(self, forces: Array) -> Array:
+        result = forces * self._pinned[:, None]
+        if self._on_pinned is not None:
+            grids, table = self._on_pinned
+            result[self._pinned] += grids.adjoint(table.T @ forces[~self._pinned])
+        return result
 
-    def _conditions(self, walls: list, displacements: Array) -> Conditions:
+    @cached_property
+    def _on_pinned(self) -> tuple[Interpolant, Matrix] | None:
+        """The interpolant of the pinned nodes and its table at the others, if there are some of each."""
+        if self._pinned.all() or not self._pinned.any():
+            return None
+        grids = Interpolant(self.nodes[self._pinned], self._width)
+        return grids, grids.tabulate(self.nodes[~self._pinned])
+
+    def _conditions(self, walls: Sequence[Patch | PeriodicPair], displacements: Array) -> Conditions:
         """Those of some walls, on `nodes`."""
         whole = np.zeros_like(self._walls.points)
         whole[self._kept] = displacements[self._of_wall[self._kept]]
@@ -113,19 +138,63 @@ class Finish:
         return conditions._replace(nodes=nodes).select((nodes >= 0).all(axis=1))
 
 
-def _least_change(conditions: Conditions, mobile: Array) -> Callable[[Array], Array]:
-    """From residuals (m, d) to the least displacement of the `mobile` nodes that has them: Cᵀ (C Cᵀ)⁻¹."""
-    from scipy.sparse.linalg import splu
+class _Projection:
+    """Meets those `conditions` that name a `mobile` node, by the least change of such nodes: Cᵀ (C Cᵀ)⁻¹."""
 
-    dim = conditions.wanted.shape[1]
-    matrix: Matrix = conditions.matrix(len(mobile)) @ sparse.diags_array(mobile.repeat(dim).astype(float))
-    normal = matrix @ matrix.T
-    factor = splu((normal + _SHIFT * sparse.eye_array(normal.shape[0])).tocsc())
+    def __init__(self, conditions: Conditions, mobile: Array) -> None:
+        self.conditions, self._mobile = conditions.select(mobile[conditions.nodes].any(axis=1)), mobile
+        self._dim = conditions.wanted.shape[1]
 
-    def change(residuals: Array) -> Array:
-        total = np.zeros(matrix.shape[1])
-        for _ in range(_REFINEMENTS):
-            total += matrix.T @ factor.solve(residuals.ravel() - matrix @ total)
-        return total.reshape(-1, dim)
+    def least_change(self, residuals: Array) -> Array:
+        return (self._matrices[1].T @ self._solve(residuals.ravel())).reshape(-1, self._dim)
 
-    return change
+    def forward(self, displacements: Array) -> Array:
+        """The linear part of the projection."""
+        return displacements - self.least_change(self._matrices[0] @ displacements.ravel())
+
+    def backward(self, forces: Array) -> Array:
+        whole, mobile = self._matrices
+        return forces - (whole.T @ self._solve(mobile @ forces.ravel())).reshape(forces.shape)
+
+    @cached_property
+    def _matrices(self) -> tuple[Matrix, Matrix]:
+        """C on all nodes, and on the mobile ones."""
+        whole = self.conditions.matrix(len(self._mobile))
+        return whole, whole @ sparse.diags_array(self._mobile.repeat(self._dim).astype(float))
+
+    @cached_property
+    def _normal(self) -> tuple[Matrix, Any]:
+        from scipy.sparse.linalg import splu
+
+        normal = self._matrices[1] @ self._matrices[1].T
+        return normal, splu((normal + _SHIFT * sparse.eye_array(normal.shape[0])).tocsc())
+
+    def _solve(self, right: Array) -> Array:
+        solution = np.zeros_like(right)
+        for _ in range(_REFINEMENTS if len(right) else 0):
+            normal, factor = self._normal
+            solution += factor.solve(right - normal @ solution)
+        return solution
+
+
+class LinearizedFinish:
+    """From changes of the smooth map at the nodes and of the partners to that of the correction's coefficients."""
+
+    def __init__(self, finish: Finish, stages: list[_Projection]) -> None:
+        self._finish, self._stages = finish, stages
+
+    def forward(self, smooth: Array, shifts: Array) -> Array:
+        finish = self._finish
+        displacements = smooth + finish.first_guess(finish.pinned_values(shifts) - smooth)
+        for stage in self._stages:
+            displacements = stage.forward(displacements)
+        return finish.interpolant.coefficients(displacements - smooth)
+
+    def backward(self, forces: Array) -> tuple[Array, Array | float]:
+        """The adjoint: the forces on the smooth map, and on the partners."""
+        finish = self._finish
+        on_displacements = on_values = finish.interpolant.adjoint(forces)
+        for stage in self._stages[::-1]:
+            on_displacements = stage.backward(on_displacements)
+        on_remainders = finish.first_guess_adjoint(on_displacements)
+        return on_displacements - on_remainders - on_values, finish.pinned_values_adjoint(on_remainders)

@@ -1,0 +1,65 @@
+"""Carrying on from the map of an earlier run."""
+
+import weakref
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_grr.arrays import Array
+from dolfinx_grr.registration.discretization import Discretization
+from dolfinx_grr.registration.map import Map
+from dolfinx_grr.registration.sample import CellSample
+from dolfinx_grr.registration.setup import MeshSetup
+from dolfinx_grr.solvers.penalty import Penalty
+
+# Up to about this step, in units of the moving boundary's size, the start counts as an exact minimizer.
+_SMALL_STEP = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class EndState:
+    """Where the schedule of a run ended: its last ξ and sample, and the miss that it settled for."""
+
+    xi: float
+    sample: CellSample
+    aim: float
+
+
+# A state lives as long as its map. A discretization is large, so only that of the latest map is kept.
+_STATES: "weakref.WeakKeyDictionary[Map, EndState]" = weakref.WeakKeyDictionary()
+_LATEST: "weakref.WeakKeyDictionary[Map, Discretization]" = weakref.WeakKeyDictionary()
+
+
+def remember(map: Map, state: EndState, discretization: Discretization) -> None:
+    _STATES[map] = state
+    _LATEST.clear()
+    _LATEST[map] = discretization
+
+
+def recall(map: Map, setup: MeshSetup) -> tuple[EndState | None, Discretization | None]:
+    """What is known of the run that made a map on this mesh. Nothing is of one from a file. Collective."""
+    state, latest = _STATES.get(map), _LATEST.get(map)
+    known = np.array([state is not None and state.sample.reference is setup.reference, latest is not None])
+    setup.reference.comm.Allreduce(MPI.IN_PLACE, known, op=MPI.LAND)
+    return state if known[0] else None, latest if known.all() else None
+
+
+def take_as_minimizer(discretization: Discretization, a: Array, steps: Array, penalty: Penalty | None) -> None:
+    """Tilt the energy, in place, so that `a` was a minimizer before the matched points moved by `steps`.
+
+    A solve stops short of its minimum. Going on would move the nodes by more than a small change of the target does:
+    a series would jitter, and finite differences would see only that. The tilt fades for large steps, so that no
+    error builds up. With the `penalty` of known partners, what the splines missed of them stays too.
+    """
+    value, gradient = discretization.energy(a)
+    if penalty is not None:
+        misfit = penalty.misfit
+        before = misfit.wanted - np.vstack([steps, 0 * misfit.wanted[len(steps) :]])
+        (now, _), (_, pull) = misfit(a), replace(misfit, wanted=before)(a)
+        added = replace(misfit, wanted=misfit.wanted - before)(0 * a)[0]
+        value, gradient = value + (now - added) / penalty.xi, gradient + pull / penalty.xi
+    share = np.exp(-((np.abs(steps).max() / _SMALL_STEP) ** 2))
+    # The constant leaves only what the step adds, so that the solver's relative tests are relative to that.
+    discretization.energy.tilt = discretization.tilt = share * gradient, share * (value - gradient @ a)
