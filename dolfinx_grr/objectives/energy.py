@@ -37,7 +37,7 @@ class Energy:
         domains = dict.fromkeys(integral.domain for _, integral in integrals)
         self.tables = {domain: domain.tabulate(space) for domain in domains}
         # (g, c), to subtract g · a + c.
-        self.tilt: tuple[Array, float] | None = None
+        self._tilt: tuple[Array, float] | None = None
 
     def part(self, barriers: bool) -> "Energy":
         """The barriers alone, or all the rest."""
@@ -53,10 +53,18 @@ class Energy:
                 total[0] += weight * integral.value()
                 total[1:] += weight * self.tables[integral.domain].adjoint(integral.gradient())
             total = reduce_all(self.comm, total)
-        if self.tilt is not None:
-            total -= np.r_[self.tilt[0] @ a + self.tilt[1], self.tilt[0]]
+        if self._tilt is not None:
+            total -= np.r_[self._tilt[0] @ a + self._tilt[1], self._tilt[0]]
         bending = self.h2 * self.space.apply_h2(a)
         return float(total[0] + a @ bending / 2), total[1:] + bending
+
+    def subtract_tangent(self, a: Array, share: float, value: float = 0.0, gradient: Array | float = 0.0) -> None:
+        """Subtract a share of the tangent plane at `a`, in place, with this `value` and `gradient` added to it.
+
+        With a share of 1 that makes `a` a minimizer of value zero, so a solver's relative tests are relative to a step.
+        """
+        mine, slope = self(a)
+        self._tilt = share * (slope + gradient), share * (mine + value - (slope + gradient) @ a)
 
     def metric(self, a: Array | None) -> Matrix:
         """The Gauss-Newton matrix at `a`; with None, that at the identity without the barriers. Collective."""

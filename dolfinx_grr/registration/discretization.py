@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import ufl
@@ -21,6 +21,7 @@ from dolfinx_grr.objectives.objective import Objective, Term
 from dolfinx_grr.objectives.smoothness import H2, Functional
 from dolfinx_grr.registration.sample import CellSample
 from dolfinx_grr.solvers.tao import Options
+from dolfinx_grr.spaces.basis import TensorBasis
 from dolfinx_grr.spaces.space import Space
 from dolfinx_grr.spaces.table import Table
 from dolfinx_grr.validity.reference import Reference
@@ -75,6 +76,14 @@ class Formulation:
         return points if self.frame is None else self.frame.inward(points)
 
 
+class Anchor(NamedTuple):
+    """The map that a run started from. A `share` of the energy's tangent plane there is subtracted."""
+
+    basis: TensorBasis
+    coefficients: Array
+    share: float
+
+
 class Discretization:
     """The energy of a formulation. What has not changed since `old` is not set up again. Collective."""
 
@@ -84,12 +93,11 @@ class Discretization:
         self.formulation, self.space, self.sample = formulation, space, sample
         self._domains: dict[str, Domain] = {}
         self._integrals: dict[tuple[Term, Domain], Integral] = {}
-        # See `Energy.tilt`. It outlasts a change of the sample.
-        self.tilt: tuple[Array, float] | None = None
+        self.anchor: Anchor | None = None
         if old is not None:
             # The sample's own mesh is in the coordinates of the work, which a sample never outlives.
             same = old.formulation is formulation
-            self.tilt = old.tilt if same and old.space is space else None
+            self.anchor = old.anchor if same else None
             kept = {"sample": old.sample is sample, "mesh": same}
             self._domains = {
                 k: domain for k, domain in old._domains.items() if kept.get(k, same and old.space is space)
@@ -109,7 +117,9 @@ class Discretization:
             is_mean = term.place == "box" and not term.is_barrier and not isinstance(term, Functional)
             integrals.append((weight * volume if is_mean else weight, self._integrals[key]))
         energy = Energy(formulation.reference.comm, self.space, h2, integrals)
-        energy.tilt = self.tilt
+        if (anchor := self.anchor) is not None:
+            coefficients = self.space.basis.transfer(anchor.basis, anchor.coefficients)
+            energy.subtract_tangent(self.space.project(coefficients), anchor.share)
         return energy
 
     @property

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.registration.discretization import Discretization
+from dolfinx_grr.registration.discretization import Anchor, Discretization
 from dolfinx_grr.registration.map import Map
 from dolfinx_grr.registration.sample import CellSample
 from dolfinx_grr.registration.setup import MeshSetup
@@ -53,13 +53,13 @@ def take_as_minimizer(discretization: Discretization, a: Array, steps: Array, pe
     a series would jitter, and finite differences would see only that. The tilt fades for large steps, so that no
     error builds up. With the `penalty` of known partners, what the splines missed of them stays too.
     """
-    value, gradient = discretization.energy(a)
+    share = float(np.exp(-((np.abs(steps).max() / _SMALL_STEP) ** 2)))
+    energy, space = discretization.energy, discretization.space
+    discretization.anchor = Anchor(space.basis, space.expand(a), share)
+    value, gradient = 0.0, np.zeros(len(a))
     if penalty is not None:
         misfit = penalty.misfit
         before = misfit.wanted - np.vstack([steps, 0 * misfit.wanted[len(steps) :]])
-        (now, _), (_, pull) = misfit(a), replace(misfit, wanted=before)(a)
         added = replace(misfit, wanted=misfit.wanted - before)(0 * a)[0]
-        value, gradient = value + (now - added) / penalty.xi, gradient + pull / penalty.xi
-    share = np.exp(-((np.abs(steps).max() / _SMALL_STEP) ** 2))
-    # The constant leaves only what the step adds, so that the solver's relative tests are relative to that.
-    discretization.energy.tilt = discretization.tilt = share * gradient, share * (value - gradient @ a)
+        value, gradient = (misfit(a)[0] - added) / penalty.xi, replace(misfit, wanted=before)(a)[1] / penalty.xi
+    energy.subtract_tangent(a, share, value, gradient)
