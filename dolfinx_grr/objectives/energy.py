@@ -64,7 +64,7 @@ class Energy:
         With a share of 1 that makes `a` a minimizer of value zero, so a solver's relative tests are relative to a step.
         """
         mine, slope = self(a)
-        self._tilt = share * (slope + gradient), share * (mine + value - (slope + gradient) @ a)
+        self._tilt = share * (slope + gradient), share * float(mine + value - (slope + gradient) @ a)
 
     def metric(self, a: Array | None) -> Matrix:
         """The Gauss-Newton matrix at `a`; with None, that at the identity without the barriers. Collective."""

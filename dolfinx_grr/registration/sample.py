@@ -150,9 +150,10 @@ class CellSample:
         offenders = offenders[uniform(self.keys[offenders], 2) < part]
         order = np.argsort(np.concatenate([self.pool, offenders]))
         olds = self.pool, self.shares, self.chances, self.tickets
+        news: tuple[Array | float, ...] = offenders, 1 / part / self.reference.count, 1, 0
         pool, shares, chances, tickets = (
             np.concatenate([old, np.broadcast_to(new, len(offenders))])[order]
-            for old, new in zip(olds, (offenders, 1 / part / self.reference.count, 1, 0), strict=True)
+            for old, new in zip(olds, news, strict=True)
         )
         return replace(self, pool=pool, shares=shares, chances=chances, tickets=tickets)
 
