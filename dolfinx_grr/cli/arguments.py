@@ -32,13 +32,19 @@ def build_parser(silent: bool = False) -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     _add_mesh(morph)
-    morph.add_argument("target", metavar="TARGET", type=Path, help="points, an airfoil, a surface or another mesh")
+    morph.add_argument(
+        "targets",
+        metavar="TARGET",
+        nargs="+",
+        help="points, an airfoil, a surface or another mesh; or TAG=TARGET for each part",
+    )
     morph.add_argument("-o", "--output", metavar="OUT", type=Path, required=True, help="the morphed mesh")
     _add_fit(morph)
     morph.add_argument(
         "--periodic", nargs=2, metavar="TAG", action="append", help="two sides that stay a matching pair"
     )
     morph.add_argument("--free", metavar="TAG", action="append", help="facets that follow, with no target and no wall")
+    _add_pose(morph)
     morph.add_argument("--source", metavar="POINTS", type=Path, help="row i of these goes to row i of the target")
     morph.add_argument("--landmarks", metavar="FILE", type=Path, help="known pairs, a row each: x y [z] x' y' [z']")
     morph.add_argument("--certify", action="store_true", help="require a map that is proven one-to-one")
@@ -64,6 +70,16 @@ def build_parser(silent: bool = False) -> argparse.ArgumentParser:
     train.add_argument("--source", metavar="POINTS", type=Path, help="row i of these goes to row i of each target")
     train.add_argument("--modes", metavar="M", type=int, help="modes to keep (default: all but 1e-5 of the energy)")
     return parser
+
+
+def _add_pose(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--pose",
+        choices=("auto", "none", "rigid", "similarity"),
+        default="auto",
+        help="how the target may be turned and scaled (default: keep the frame unless a turn fits much better)",
+    )
+    command.add_argument("--partial", action="store_true", help="the target shows only some of the shape")
 
 
 def _add_mesh(command: argparse.ArgumentParser) -> None:

@@ -12,6 +12,7 @@ from mpi4py import MPI
 from dolfinx_grr import io
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.cli.files import check_outputs, print_notes
+from dolfinx_grr.cli.targets import files_by_tag
 from dolfinx_grr.errors import InputError, RegistrationError
 from dolfinx_grr.io.atomic import replacing
 from dolfinx_grr.io.landmarks import read_landmarks
@@ -19,6 +20,7 @@ from dolfinx_grr.parallel import on_root
 from dolfinx_grr.registration.map import Map
 from dolfinx_grr.registration.register import register
 from dolfinx_grr.registration.report import Report
+from dolfinx_grr.registration.targets import join
 from dolfinx_grr.shape import Shape, as_shape
 
 if TYPE_CHECKING:
@@ -30,13 +32,18 @@ _LOG = logging.getLogger("dolfinx_grr")
 def run(arguments: Namespace) -> int:
     """Everything is checked before the work starts, and the mesh is written last."""
     comm = MPI.COMM_WORLD
-    target, listed, landmarks = on_root(comm, lambda: _read_inputs(arguments))
+    files = on_root(comm, lambda: files_by_tag(arguments.targets))
+    shapes, listed, landmarks = on_root(comm, lambda: _read_inputs(arguments, files))
     loaded = io.read_mesh(arguments.mesh, comm, facet_tags=arguments.facet_tags)
     print_notes([*loaded.notes, *loaded.check_output(arguments.output)], arguments.quiet)
     source = None if listed is None else as_shape(listed, loaded.mesh.geometry.dim, "the source").points
     moving, sliding = (None if tags is None else loaded.facets(*tags) for tags in (arguments.moving, arguments.sliding))
+    parts = [(loaded.facets(*tags), shape) for tags, shape in zip(files.values(), shapes, strict=True) if tags]
+    target = join(shapes)
+    if parts and moving is None:
+        moving = loaded.facets(*(tag for tags in files.values() for tag in tags))
     if comm.rank == 0:
-        _LOG.info("read %s and %s; the first run also compiles its forms", arguments.mesh, arguments.target)
+        _LOG.info("read %s and %s; the first run also compiles its forms", arguments.mesh, ", ".join(map(str, files)))
     demands = {"tolerance": arguments.tolerance, "certify": arguments.certify}
     try:
         if arguments.model:
@@ -47,11 +54,14 @@ def run(arguments: Namespace) -> int:
             periodic = [(loaded.facets(one), loaded.facets(other)) for one, other in arguments.periodic or ()]
             result = register(
                 loaded.mesh,
-                target,
+                parts or target,
                 moving=moving,
                 sliding=sliding,
                 periodic=periodic,
                 free=loaded.facets(*arguments.free) if arguments.free else None,
+                tags=loaded,
+                pose=arguments.pose,
+                partial=arguments.partial,
                 source=source,
                 landmarks=landmarks,
                 **demands,
@@ -85,12 +95,14 @@ def _load_model(path: Path, loaded: io.MeshFile, moving: Array | None, sliding: 
     return model
 
 
-def _read_inputs(arguments: Namespace) -> tuple[Shape, Shape | None, Array | None]:
-    inputs = [arguments.target, arguments.source, arguments.landmarks, arguments.model, arguments.facet_tags]
+def _read_inputs(arguments: Namespace, files: dict[Path, list[str]]) -> tuple[list[Shape], Shape | None, Array | None]:
+    inputs = [*files, arguments.source, arguments.landmarks, arguments.model, arguments.facet_tags]
     if arguments.model and (arguments.source or arguments.landmarks):
         raise InputError("a model finds its own partners: --model goes with neither --source nor --landmarks")
     if arguments.model and (arguments.periodic or arguments.free):
         raise InputError("a model knows its own walls: --model goes with neither --periodic nor --free")
+    if arguments.model and (arguments.partial or arguments.pose != "auto"):
+        raise InputError("a model finds its own pose: --model goes with neither --pose nor --partial")
     if arguments.fallback and not arguments.model:
         raise InputError("--fallback needs --model")
     extras = [arguments.report, arguments.plot, arguments.displacement, arguments.map]
@@ -104,7 +116,7 @@ def _read_inputs(arguments: Namespace) -> tuple[Shape, Shape | None, Array | Non
     if arguments.displacement and arguments.displacement.suffix.lower() not in (".vtu", ".xdmf"):
         raise InputError(f"cannot write {arguments.displacement}: a displacement goes in a .vtu or .xdmf file")
     return (
-        io.read_shape(arguments.target, as_listed=arguments.source is not None),
+        [io.read_shape(path, as_listed=arguments.source is not None) for path in files],
         io.read_shape(arguments.source, as_listed=True) if arguments.source else None,
         read_landmarks(arguments.landmarks) if arguments.landmarks else None,
     )

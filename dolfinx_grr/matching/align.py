@@ -1,23 +1,17 @@
 """The similarity that carries one boundary onto another, found without correspondences."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_grr.arrays import Array, as_points, lengths, unit
 from dolfinx_grr.errors import InputError
-from dolfinx_grr.matching.neighbours import Neighbours, strays
-from dolfinx_grr.matching.thinning import scatter, thin
+from dolfinx_grr.matching.icp import FEW, MANY, Sample, improve, split
 
-# By dimension: points that stand for a boundary, points that try each start, and points that refine the best ones.
-_DENSE, _FEW, _MANY = {2: 300, 3: 2000}, {2: 40, 3: 80}, {2: 150, 3: 400}
-# Larger clouds are cut to this many points before anything else, which leaves the thinly sampled parts enough.
-_LARGEST = {2: 4000, 3: 8000}
 # Misfits within this factor of the least are equally good: between different shapes, less than that is chance.
 _TIE = 1.15
-# The weight of the landmarks' mean distance beside the boundary's: enough to decide, too little to tilt the fit.
-_LANDMARKS = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +24,17 @@ class Similarity:
 
     def __call__(self, points: ArrayLike) -> Array:
         return self.scale * np.asarray(points) @ self.rotation.T + self.shift
+
+    @classmethod
+    def identity(cls, dim: int) -> "Similarity":
+        """The map that moves nothing."""
+        return cls(1.0, np.eye(dim), np.zeros(dim))
+
+    @property
+    def degrees(self) -> float:
+        """The angle of the rotation, from 0 to 180."""
+        half_chord = np.linalg.norm(self.rotation - np.eye(len(self.shift))) / np.sqrt(8)
+        return float(np.degrees(2 * np.arcsin(min(half_chord, 1))))
 
     def inverse(self) -> "Similarity":
         """The map back."""
@@ -70,133 +75,84 @@ def align(source: ArrayLike, target: ArrayLike, *, landmarks: tuple[ArrayLike, A
         target: Points on another. They may be uneven, hold some outliers and miss a part.
         landmarks: Known pairs, two arrays (k, d) with k ≥ 1, on the source and on the target.
     """
-    x, y = as_points(source, "the source"), as_points(target, "the target")
-    if x.shape[1] != y.shape[1]:
-        raise InputError(f"the source is {x.shape[1]}D, but the target is {y.shape[1]}D")
-    dim = x.shape[1]
-    a, b = _Cloud(x, "the source"), _Cloud(y, "the target")
-    marks = np.empty((2, 0, dim))
-    if landmarks is not None:
-        here, there = _pairs(landmarks[0], landmarks[1], "the landmarks", dim)
-        marks = np.stack([(here - a.centre) / a.radius, (there - b.centre) / b.radius])
-
-    # A pose is a matrix (d, d + 1): the scaled rotation, then the shift. Pose 0 never turns.
-    rotations = _starts(a, b, marks)
-    poses = np.concatenate([rotations, np.zeros((len(rotations), dim, 1))], axis=2)
-    poses, misfits = _improve(poses, np.arange(len(poses)) > 0, a, b, marks, _FEW[dim], steps=6)
-    poses = poses[_shortlist(poses, misfits)]
-    poses, misfits = _improve(poses, np.arange(len(poses)) > 0, a, b, marks, _MANY[dim], steps=20 if dim == 2 else 8)
-    good = _TIE * misfits.min() + (a.roughness + b.roughness) / 2
-    best = int(np.argmax(np.where(misfits <= good, _closeness(poses), -np.inf)))
-    if best > 0:
-        # Between poses a small turn apart the choice is no matter of symmetry: the better fit is the right one.
-        alike = _alike(poses, poses[best])
-        close = alike & (misfits <= misfits[alike].min() + (a.roughness + b.roughness) / 2)
-        best = int(np.argmax(np.where(close, _closeness(poses), -np.inf)))
-    pose = poses[best]
-    if dim == 3 and best > 0:
-        # A body of revolution fits at any twist about its axis, so see whether the twist can go.
-        scale, rotation = _split(pose)
-        axes = [*a.axes.T, *unit(marks[0, :1])]
-        poses = np.array([np.column_stack([scale * _swing(axis, rotation @ axis), pose[:, 3]]) for axis in axes])
-        poses, misfits = _improve(poses, np.zeros(len(poses), dtype=bool), a, b, marks, _MANY[dim], steps=2)
-        pose = max([pose, *poses[misfits <= good]], key=_closeness)
-    scale, rotation = _split(pose)
-    factor = float(scale * b.radius / a.radius)
-    rotation = rotation if best > 0 else np.eye(dim)
-    return Similarity(factor, rotation, b.centre + b.radius * pose[:, dim] - factor * rotation @ a.centre)
+    search = Alignment(source, target, landmarks)
+    return search.similarity(search.best())
 
 
-class _Cloud:
-    """A boundary without its strays, evenly sampled, centred and of radius one, with a tangent disc at each point."""
+class Alignment:
+    """The search behind `align`, with the same arguments. Its poses are those of `icp`.
 
-    def __init__(self, points: Array, name: str) -> None:
-        dim = points.shape[1]
-        if len(points) == 0 or not np.ptp(points, axis=0).any():
-            raise InputError(f"{name} cannot be aligned: it needs at least two different points")
-        points = points[scatter(points, _LARGEST[dim])]
-        points = points[np.r_[True, np.diff(points, axis=0).any(axis=1)]]
-        points = points[~strays(points)]
-        points = points[thin(points, _DENSE[dim])]
-        self.samples = {count: thin(points, count) for count in (_FEW[dim], _MANY[dim])}
-        even = points[self.samples[_MANY[dim]]]
-        self.centre, self.radius = even.mean(axis=0), np.sqrt(even.var(axis=0).sum())
-        self.points = (points - self.centre) / self.radius
-        self.axes = np.linalg.eigh(np.cov(even.T))[1]
-        self.axes[:, 0] *= np.sign(np.linalg.det(self.axes))
-        near = Neighbours.of(self.points, 3 if dim == 2 else 8)
-        self.tree, self.normals, self.reach = near.tree, near.axes()[1][:, :, 0], near.radius / 2
-        # What the discs miss of their own boundary: no smaller difference in misfit means anything.
-        beside = self.points[near.index[:, 1]] - self.points
-        self.roughness = float(np.abs(np.einsum("ni,ni->n", beside, self.normals)).mean()) / 2
+    Attributes:
+        a: The source's sample.
+        b: The target's.
+        marks: The landmarks (2, k, d) in their coordinates.
+        resolution: No smaller difference in misfit means anything.
+    """
 
-    def distance(self, queries: Array) -> tuple[Array, Array]:
-        """The distance (...) from the discs to the queries (..., d), and the direction (..., d) in which it grows."""
-        nearest = self.tree.query(queries, eps=0.2)[1]
-        offset, normal = queries - self.points[nearest], self.normals[nearest]
-        tangential = offset - np.einsum("...i,...i->...", offset, normal)[..., None] * normal
-        inside = np.minimum(self.reach[nearest] / np.maximum(lengths(tangential), 1e-30), 1)
-        offset -= inside[..., None] * tangential
-        distance = lengths(offset)
-        return distance, np.where(distance[..., None] > 1e-12, unit(offset), normal)
+    def __init__(self, source: ArrayLike, target: ArrayLike, landmarks: tuple[ArrayLike, ArrayLike] | None) -> None:
+        x, y = as_points(source, "the source"), as_points(target, "the target")
+        if x.shape[1] != y.shape[1]:
+            raise InputError(f"the source is {x.shape[1]}D, but the target is {y.shape[1]}D")
+        self.dim, self.a, self.b = x.shape[1], Sample(x, "the source"), Sample(y, "the target")
+        self.resolution = (self.a.roughness + self.b.roughness) / 2
+        self.marks = np.empty((2, 0, self.dim))
+        if landmarks is not None:
+            here, there = _pairs(landmarks[0], landmarks[1], "the landmarks", self.dim)
+            self.marks = np.stack([(here - self.a.centre) / self.a.radius, (there - self.b.centre) / self.b.radius])
 
+    @cached_property
+    def candidates(self) -> tuple[Array, Array]:
+        """A few locally best poses and their misfits. The first is not turned."""
+        rotations = self.starts()
+        poses = np.concatenate([rotations, np.zeros((len(rotations), self.dim, 1))], axis=2)
+        poses, misfits = improve(poses, np.arange(len(poses)) > 0, self.a, self.b, self.marks, FEW[self.dim], steps=6)
+        poses = poses[_shortlist(poses, misfits)]
+        return self.refine(poses, np.arange(len(poses)) > 0)
 
-def _improve(
-    poses: Array, turning: Array, a: _Cloud, b: _Cloud, marks: Array, count: int, steps: int
-) -> tuple[Array, Array]:
-    """Robust two-way closest-point steps on all poses (p, d, d + 1) at once. Returns them and their misfits (p,)."""
-    dim, known = marks.shape[2], marks.shape[1]
-    x, y = a.points[a.samples[count]], b.points[b.samples[count]]
-    for step in range(steps + 1):
-        scale, rotation = _split(poses)
-        linear, shift = poses[:, :, :dim].mT, poses[:, None, :, dim]
-        moved, marked = x @ linear + shift, marks[0] @ linear + shift
-        forth, away = b.distance(moved)
-        back, toward = a.distance((y - shift) @ rotation / scale[:, None, None])
-        distance = np.concatenate([forth, back * scale[:, None]], axis=1)
-        if step == steps:
-            break
-        places = np.concatenate([moved, np.broadcast_to(y, (len(poses), *y.shape))], axis=1)
-        directions = np.concatenate([away, -toward @ rotation.mT], axis=1)
-        typical = 2 * distance.mean(axis=1, keepdims=True) + 1e-9
-        weights = 1 / (1 + (distance / typical) ** 2) / distance.shape[1]
-        if known:
-            miss = marked - marks[1]
-            pull = _LANDMARKS / known / (1 + lengths(miss) / typical)
-            places = np.concatenate([places, marked.repeat(dim, axis=1)], axis=1)
-            directions = np.concatenate([directions, np.tile(np.eye(dim), (len(poses), known, 1))], axis=1)
-            distance = np.concatenate([distance, miss.reshape(len(poses), -1)], axis=1)
-            weights = np.concatenate([weights, pull.repeat(dim, axis=1)], axis=1)
-        poses = _step(poses, turning, places, directions, distance, weights)
-    misfits = distance.mean(axis=1)
-    return poses, misfits + _LANDMARKS * lengths(marked - marks[1]).mean(axis=1) if known else misfits
+    def refine(self, poses: Array, turning: Array, covering: bool = True, scaling: bool = True) -> tuple[Array, Array]:
+        """Poses improved on many points, and their misfits."""
+        count, steps = MANY[self.dim], 8 if self.dim == 3 and covering else 20
+        return improve(poses, turning, self.a, self.b, self.marks, count, steps, covering=covering, scaling=scaling)
 
+    def best(self, allowed: Array | None = None) -> Array:
+        """The least turned of the `allowed` candidates that fit about equally well."""
+        poses, misfits = self.candidates
+        misfits = misfits if allowed is None else np.where(allowed, misfits, np.inf)
+        good = _TIE * misfits.min() + self.resolution
+        best = int(np.argmax(np.where(misfits <= good, _closeness(poses), -np.inf)))
+        if best > 0:
+            # Between poses a small turn apart the choice is no matter of symmetry: the better fit is the right one.
+            near = alike(poses, poses[best])
+            close = near & (misfits <= misfits[near].min() + self.resolution)
+            best = int(np.argmax(np.where(close, _closeness(poses), -np.inf)))
+        pose = poses[best]
+        if self.dim == 3 and best > 0:
+            # A body of revolution fits at any twist about its axis, so see whether the twist can go.
+            scale, rotation = split(pose)
+            axes = [*self.a.axes.T, *unit(self.marks[0, :1])]
+            poses = np.array([np.column_stack([scale * _swing(axis, rotation @ axis), pose[:, 3]]) for axis in axes])
+            poses, misfits = improve(poses, np.zeros(len(poses), bool), self.a, self.b, self.marks, MANY[3], steps=2)
+            pose = max([pose, *poses[misfits <= good]], key=_closeness)
+        return pose
 
-def _step(poses: Array, turning: Array, places: Array, directions: Array, distance: Array, weights: Array) -> Array:
-    """One Gauss-Newton step in shift, logarithm of scale and rotation, on distances measured along directions."""
-    from scipy.spatial.transform import Rotation
+    def similarity(self, pose: Array) -> Similarity:
+        """A pose in the caller's coordinates."""
+        (scale, rotation), a, b = split(pose), self.a, self.b
+        factor = float(scale * b.radius / a.radius)
+        rotation = rotation if (rotation - np.diag(np.diag(rotation))).any() else rotation.round()
+        return Similarity(factor, rotation, b.centre + b.radius * pose[:, -1] - factor * rotation @ a.centre)
 
-    dim = places.shape[2]
-    planes = [(0, 1)] if dim == 2 else [(1, 2), (2, 0), (0, 1)]
-    spin = [
-        turning[:, None] * (places[..., i] * directions[..., j] - places[..., j] * directions[..., i])
-        for i, j in planes
-    ]
-    jacobian = np.dstack([directions, np.einsum("pni,pni->pn", places, directions), *spin])
-    weighted = jacobian.mT * weights[:, None]
-    # Damped in step with the misfit, so that a motion which the shape hardly resists is not taken.
-    damping = 1e-4 + 0.05 * (weights * np.abs(distance)).sum(axis=1)
-    system = weighted @ jacobian + damping[:, None, None] * np.eye(jacobian.shape[2])
-    change = -np.linalg.solve(system, weighted @ distance[..., None])[..., 0]
-    vectors = np.zeros((len(poses), 3))
-    vectors[:, -len(planes) :] = change[:, dim + 1 :]
-    poses = np.exp(change[:, dim, None, None]) * Rotation.from_rotvec(vectors).as_matrix()[:, :dim, :dim] @ poses
-    poses[:, :, dim] += change[:, :dim]
-    return poses
+    def pose(self, similarity: Similarity) -> Array:
+        """The inverse of the method `similarity`."""
+        linear = similarity.scale * similarity.rotation * self.a.radius
+        return np.column_stack([linear, similarity(self.a.centre) - self.b.centre]) / self.b.radius
+
+    def starts(self) -> Array:
+        """Rotations (p, d, d) to start from. The first two are none."""
+        return _starts(self.a, self.b, self.marks)
 
 
-def _starts(a: _Cloud, b: _Cloud, marks: Array) -> Array:
-    """Rotations (p, d, d) to start from. The first two are none."""
+def _starts(a: Sample, b: Sample, marks: Array) -> Array:
     from scipy.spatial.transform import Rotation
 
     dim = marks.shape[2]
@@ -219,7 +175,7 @@ def _starts(a: _Cloud, b: _Cloud, marks: Array) -> Array:
 
 def _shortlist(poses: Array, misfits: Array) -> list[int]:
     """Pose 0, then the best few that differ from each other, then the least turned of those that may yet tie."""
-    rotations = _split(poses)[1]
+    rotations = split(poses)[1]
     distinct: list[int] = []
     for i in 1 + np.argsort(misfits[1:].round(9), kind="stable"):
         if misfits[i] > 2 * misfits[1:].min() + 0.01:
@@ -230,20 +186,14 @@ def _shortlist(poses: Array, misfits: Array) -> list[int]:
     return [0, *distinct[:4], *sorted(rest, key=lambda i: -np.trace(rotations[i]))[:2]]
 
 
-def _split(poses: Array) -> tuple[Array, Array]:
-    """The scales and rotations of poses (..., d, d + 1)."""
-    scale = lengths(poses[..., 0, :-1])
-    return scale, poses[..., :-1] / scale[..., None, None]
-
-
 def _closeness(poses: Array) -> Array:
     """The trace of the rotation, which falls as its angle grows."""
-    return np.trace(_split(poses)[1], axis1=-2, axis2=-1)
+    return np.trace(split(poses)[1], axis1=-2, axis2=-1)
 
 
-def _alike(poses: Array, pose: Array) -> Array:
+def alike(poses: Array, pose: Array) -> Array:
     """Whether each of the poses is turned by less than 30° against the one."""
-    return np.einsum("pij,ij->p", _split(poses)[1], _split(pose)[1]) > len(pose) - 2 + 2 * np.cos(np.pi / 6)
+    return np.einsum("pij,ij->p", split(poses)[1], split(pose)[1]) > len(pose) - 2 + 2 * np.cos(np.pi / 6)
 
 
 def _swing(start: Array, end: Array) -> Array:

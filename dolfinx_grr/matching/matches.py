@@ -57,14 +57,26 @@ class Matches(NamedTuple):
 
 
 class Distances(NamedTuple):
-    """Largest distances; see `Report` for their meaning."""
+    """Largest distances; see `Report` for the meaning of most.
+
+    Attributes:
+        detail: The largest miss of a detail that is too fine for the facets, if it exceeds the residual.
+        of_thickness: The largest miss of a node, in units of the thickness of the wall there. It is 0 if the
+            user has chosen the tolerance.
+    """
 
     to_target: float
     from_target: float
     residual: float
+    unmatched: int = 0
+    unmatched_distance: float = 0.0
+    detail: float = 0.0
+    of_thickness: float = 0.0
 
     def scaled(self, factor: float) -> "Distances":
-        return Distances(*(factor * value for value in self))
+        """In a unit that is smaller by this factor."""
+        names = "to_target", "from_target", "residual", "unmatched_distance", "detail"
+        return self._replace(**{name: factor * getattr(self, name) for name in names})
 
 
 class Matcher(ABC):

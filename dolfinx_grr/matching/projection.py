@@ -8,7 +8,7 @@ from dolfinx_grr.geometry.distance import Locator, facet_normals
 from dolfinx_grr.matching.matches import Distances, Matches
 from dolfinx_grr.matching.planar.chains import segments_of
 from dolfinx_grr.matching.planar.tracing import trace
-from dolfinx_grr.matching.surface.base import Surface
+from dolfinx_grr.matching.surface import Surface, surface_of
 from dolfinx_grr.shape import Shape
 
 
@@ -24,7 +24,7 @@ class Projection:
         self._surface: Surface | None = None
         ignored = np.zeros(len(target.points), bool)
         if self.continuous and target.dim == 3:
-            self._surface = Surface.of(target)
+            self._surface = surface_of(target)
             ignored = self._surface.outliers
         elif self.continuous:
             try:

@@ -8,7 +8,7 @@ from dolfinx_grr.geometry.patches import connected_pieces, rim
 from dolfinx_grr.matching.matches import Distances
 from dolfinx_grr.matching.planar.chains import segments_of
 from dolfinx_grr.matching.planar.tracing import trace
-from dolfinx_grr.matching.surface.base import Surface
+from dolfinx_grr.matching.surface import surface_of
 from dolfinx_grr.reduction.sites import lifted
 from dolfinx_grr.registration.map import Map
 from dolfinx_grr.registration.setup import MeshSetup
@@ -47,7 +47,7 @@ def _project(boundary: Shape, target: Shape) -> tuple[Array, Array, Array, float
         arcs = len(rim(boundary.facets)) // 2
         outline = trace(target, int(connected_pieces(boundary.facets).max()) + 1 - arcs, arcs)
         return nodes, Locator(*segments_of(outline.curves)).closest(nodes).distance, outline.outliers, outline.noise
-    surface = Surface.of(target)
+    surface = surface_of(target)
     feet, _, found = surface.project(nodes)
     found |= found.mean() < _COVERED
     return nodes[found], lengths(feet - nodes)[found], surface.outliers, surface.noise

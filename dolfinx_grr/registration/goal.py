@@ -1,7 +1,7 @@
 """Making a target ready: the matchers that pair the moving boundary with it, and how close the fit is to be."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,19 +10,24 @@ from dolfinx_grr.errors import InputError
 from dolfinx_grr.matching.align import Similarity, fit_similarity
 from dolfinx_grr.matching.matches import Distances, Matcher, Pairs
 from dolfinx_grr.matching.planar.matcher import PlanarMatcher
+from dolfinx_grr.matching.problem import MatchProblem
 from dolfinx_grr.matching.surface.matcher import SpatialMatcher
 from dolfinx_grr.objectives.objective import Objective
 from dolfinx_grr.registration.map import Map
 from dolfinx_grr.registration.section import Section, SectionMatcher
 from dolfinx_grr.registration.setup import MeshSetup
+from dolfinx_grr.registration.targets import Targets
 from dolfinx_grr.registration.walls.clearance import check_clearance
-from dolfinx_grr.shape import Shape, Wall
+from dolfinx_grr.shape import Shape
 from dolfinx_grr.solvers.statement import Statement
 
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """The checked arguments of `register` that are not facets, in the user's units. `landmarks` is (2, k, d)."""
+    """The checked arguments of `register` that are not facets, in the user's units.
+
+    `landmarks` is (2, k, d). `targets` holds the parts and the tags, if there are any; `target` is then their union.
+    """
 
     target: Shape
     source: Array | None = None
@@ -32,6 +37,9 @@ class Request:
     objective: Objective | None = None
     statement: Statement | None = None
     start: Map | None = None
+    targets: Targets | None = None
+    pose: str = "auto"
+    partial: bool = False
 
     @property
     def exact(self) -> bool:
@@ -46,6 +54,7 @@ class Goal:
     Attributes:
         matchers: That of the target; then that of the landmarks.
         placement: The similarity that follows the fitted map. It is the identity if there are walls.
+        pose: The similarity that carries the moving boundary roughly onto the target, with or without walls.
         aim: The miss at which to stop.
         tolerance: The largest miss to accept.
         advice: Notes on the target.
@@ -53,6 +62,7 @@ class Goal:
 
     matchers: list[Matcher]
     placement: Similarity
+    pose: Similarity
     aim: float
     tolerance: float
     advice: tuple[str, ...]
@@ -62,29 +72,33 @@ class Goal:
         """Pair the moving boundary with the target. It does not communicate."""
         frame, defaults, dim = setup.frame, setup.defaults, setup.reference.dim
         _check_units(setup, request.target)
-        shape = Shape(frame.inward(request.target.points), request.target.facets)
         here, there = frame.inward(np.empty((2, 0, dim)) if request.landmarks is None else request.landmarks)
         accepted = defaults.tolerance if request.tolerance is None else request.tolerance / frame.scale
         main: Pairs | PlanarMatcher | SpatialMatcher | SectionMatcher
+        advice: list[str] = []
         if request.source is not None:
-            source, pose = frame.inward(request.source), Similarity(1.0, np.eye(dim), np.zeros(dim))
+            source, points = frame.inward(request.source), frame.inward(request.target.points)
             if setup.thin is not None:
-                Section(setup.thin).check_pairs(source, shape.points)
-            pose = pose if setup.walls else fit_similarity(source, shape.points)
-            main = Pairs(source, pose.inverse()(shape.points))
+                Section(setup.thin).check_pairs(source, points)
+            turn = Similarity.identity(dim) if request.pose == "none" else fit_similarity(source, points)
+            pose = Similarity.identity(dim) if setup.walls else turn
+            main = Pairs(source, pose.inverse()(points))
             cloud = main.target
         else:
-            start = None if request.start is None else setup.inward(request.start)
-            main = _unsorted(setup, shape, (here, there), accepted, start)
-            pose, cloud = main.placement, main.cloud
+            problem, advice = _problem(setup, request, (here, there), accepted)
+            if setup.thin is not None:
+                main = SectionMatcher(Section(setup.thin), problem)
+            else:
+                main = PlanarMatcher(problem) if dim == 2 else SpatialMatcher(problem)
+            turn, pose, cloud = main.pose, main.placement, main.cloud
+            advice += _advice(setup, main.noise * pose.scale, cloud)
         aim = defaults.aim_before_finish if request.exact else defaults.aim
         if request.tolerance is not None:
             accepted /= pose.scale
             aim = 0.6 * accepted
         check_clearance(setup.walls, setup.boundary.points, cloud, min(accepted, 1e-3) + 4 * main.noise, frame)
         landmarks = [Pairs(here, pose.inverse()(there), defaults.landmark_weight * len(here))] if len(here) else []
-        advice = () if request.source is not None else tuple(_advice(setup, main.noise * pose.scale, cloud))
-        return cls([main, *landmarks], pose, aim, accepted, advice)
+        return cls([main, *landmarks], pose, turn, aim, accepted, tuple(advice))
 
     def distances(self, motion: Motion) -> Distances:
         """How well a map fits: one in the frame's coordinates that includes the placement, and measured after it."""
@@ -93,20 +107,26 @@ class Goal:
         return main._replace(residual=max(part.residual for part in [main, *others])).scaled(self.placement.scale)
 
 
-def _unsorted(
-    setup: MeshSetup, target: Shape, landmarks: tuple[Array, Array], tolerance: float, start: Motion | None
-) -> PlanarMatcher | SpatialMatcher | SectionMatcher:
-    if setup.thin is not None:
-        section = Section(setup.thin)
-
-        def in_section(boundary: Wall, outline: Shape) -> PlanarMatcher:
-            marks = section.flatten(landmarks[0]), section.flatten(landmarks[1])
-            flat = None if start is None else SectionMatcher.flattened(section, start)
-            return PlanarMatcher(boundary, outline, marks, False, tolerance, flat)
-
-        return SectionMatcher(section, setup.boundary, target, in_section)
-    arguments = setup.boundary, target, landmarks, not setup.walls
-    return PlanarMatcher(*arguments, tolerance, start) if target.dim == 2 else SpatialMatcher(*arguments, start)
+def _problem(
+    setup: MeshSetup, request: Request, landmarks: tuple[Array, Array], tolerance: float
+) -> tuple[MatchProblem, list[str]]:
+    """What the matcher of an unsorted target is to do, and notes on the parts."""
+    moving, targets = setup.roles.moving, request.targets or Targets([request.target], [], None, {})
+    parts, notes = targets.parts(moving)
+    problem = MatchProblem(
+        setup.boundary,
+        [replace(it, target=replace(it.target, points=setup.frame.inward(it.target.points))) for it in parts],
+        landmarks,
+        unbound=not setup.walls,
+        tolerance=tolerance,
+        strict=request.tolerance is not None,
+        pose=request.pose,
+        partial=request.partial,
+        start=None if request.start is None else setup.inward(request.start),
+        on_walls=np.isin(moving.nodes, np.concatenate([setup.roles.fixed.nodes, setup.roles.sliding.nodes])),
+        tags=targets.labels(moving),
+    )
+    return problem, notes
 
 
 def _check_units(setup: MeshSetup, target: Shape) -> None:

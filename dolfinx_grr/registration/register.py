@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from dolfinx_grr.arrays import Array, as_points, extent, positive
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.box import Box
+from dolfinx_grr.matching.problem import POSES
 from dolfinx_grr.objectives.objective import Objective
 from dolfinx_grr.parallel import agree, collective, one_blas_thread
 from dolfinx_grr.registration.goal import Request
@@ -18,8 +19,9 @@ from dolfinx_grr.registration.registrar import solve
 from dolfinx_grr.registration.result import Result
 from dolfinx_grr.registration.section import NotPlanar
 from dolfinx_grr.registration.setup import MeshSetup
+from dolfinx_grr.registration.targets import Tags, Target, Targets
 from dolfinx_grr.registration.walls.roles import FacetPairs, Roles
-from dolfinx_grr.shape import Shape, as_shape
+from dolfinx_grr.shape import Shape
 from dolfinx_grr.solvers.options import as_options
 from dolfinx_grr.solvers.statement import Statement
 from dolfinx_grr.validity.reference import Reference
@@ -33,12 +35,15 @@ _RANGE = 1e9
 
 def register(
     mesh: "Mesh",
-    target: Shape | ArrayLike,
+    target: Target,
     *,
     moving: ArrayLike | None = None,
     sliding: ArrayLike | None = None,
     periodic: FacetPairs | None = None,
     free: ArrayLike | None = None,
+    tags: Tags | None = None,
+    pose: str = "auto",
+    partial: bool = False,
     source: ArrayLike | None = None,
     landmarks: ArrayLike | None = None,
     tolerance: float | None = None,
@@ -53,12 +58,18 @@ def register(
     Args:
         mesh: The reference mesh, in 2D or 3D.
         target: Points (n, d) on the new shape of the moving facets, in any order, or a Shape. The same on every rank.
+            Or a list of pairs (facets, target), one for each part of the moving boundary.
         moving: This rank's indices of the facets that the target describes. By default all that have no other role.
             Boundary facets with no role are fixed. The nodes of every kind of wall hold to rounding.
         sliding: Facets whose nodes may move along their wall, flat or curved.
         periodic: Pairs of sides (facets, facets) with matching nodes, which stay copies of each other under their
             translation or rotation. Those that the mesh's file declares need not be named.
         free: Facets that have no target and no wall: they follow the rest.
+        tags: Names with this rank's facets, or the `MeshFile` that has them. A target's parts pair with the tags of
+            the same name, and the rim of an open target may take the border of a tag.
+        pose: How the target may lie. "auto" keeps the mesh's frame unless a turn fits much better, "none" always
+            keeps it, "rigid" takes the best turn and shift, and "similarity" the best scale too.
+        partial: Whether the target shows only some of the shape. The scale is kept, and the rest follows.
         source: Points (n, d) of the reference. Row i then goes to row i of the target: to rounding, unless a
             `tolerance` or a `statement` is given.
         landmarks: A few known pairs beside the target: two arrays (k, d), on the reference and on the target, or one
@@ -78,20 +89,26 @@ def register(
         RegistrationError: If no valid map that fits was found. It carries the best map and its report.
     """
     began, reference = time.perf_counter(), Reference.of(mesh)
+    targets = Targets.of(mesh, target, tags)
     with collective(mesh.comm):
-        shape = as_shape(target, reference.dim)
+        shape = targets.joined
+        check_pose(pose, partial, source is not None)
+        if source is not None and targets.sides:
+            raise InputError("known partners need no parts: with `source`, give the target as one array")
         partners = None if source is None else on_reference(reference, source, "the source")
         check_target(reference, shape, partners)
         pairs = np.array(_landmarks(reference, landmarks))
         tolerance = None if tolerance is None else positive(tolerance, "the tolerance")
         _check_parts(reference, objective, statement, start)
-        request = Request(shape, partners, pairs, tolerance, certify, objective, statement, start)
+        request = Request(
+            shape, partners, pairs, tolerance, certify, objective, statement, start, targets, pose, partial
+        )
         options = as_options(petsc_options)
     agree(mesh.comm, "the target", np.vstack([shape.points, *pairs, *([] if partners is None else [partners])]))
     if start is not None:
         agree(mesh.comm, "the start", start.coefficients)
     with one_blas_thread():
-        roles = Roles.of(mesh, moving, sliding, periodic, free)
+        roles = Roles.of(mesh, targets.moving if moving is None else moving, sliding, periodic, free)
         try:
             return solve(MeshSetup(mesh, roles), request, options, began)
         except NotPlanar:
@@ -104,6 +121,16 @@ def _check_parts(reference: Reference, objective: Any, statement: Any, start: An
             raise InputError(f"{given!r} cannot serve as the {name}")
     if start is not None and not (isinstance(start, Map) and start.dim == reference.dim):
         raise InputError(f"start must be a {reference.dim}D Map, such as the `map` of an earlier result, not {start!r}")
+
+
+def check_pose(pose: Any, partial: Any, matched: bool) -> None:
+    """Raise an InputError unless these are a `pose` and a `partial`. `matched` targets have known partners."""
+    if not isinstance(pose, str) or pose not in POSES:
+        raise InputError(f"the pose must be one of {', '.join(POSES)}, not {pose!r}")
+    if not isinstance(partial, bool | np.bool_):
+        raise InputError(f"partial must be True or False, not {partial!r}")
+    if partial and matched:
+        raise InputError("known partners may cover any part of the mesh: `partial` does not go with `source`")
 
 
 def check_target(reference: Reference, target: Shape, source: Array | None) -> None:

@@ -1,17 +1,22 @@
 """The truth about a map, and the check that it must pass before it is handed over."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
 from dolfinx_grr.errors import RegistrationError
+from dolfinx_grr.matching.align import Similarity
 from dolfinx_grr.matching.matches import Distances
 from dolfinx_grr.registration.boundary_layer import FirstCells
 from dolfinx_grr.registration.map import Certificate, Map
 from dolfinx_grr.registration.result import Result
 from dolfinx_grr.validity.domain import Domain
 from dolfinx_grr.validity.reference import Reference
+
+# A node that misses by more than this share of a wall's thickness is nearer to the wall's other side.
+_OF_THICKNESS = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +37,10 @@ class Report:
         valid: Whether no cell is inverted and the boundary does not cross itself. None if a model was told not
             to check; `quality_after` is then NaN, `inverted` 0, and the worst cell None.
         outliers: The number of target points that were ignored.
+        unmatched: The number of moving nodes that lie over a gap in the target. They are not in the figures above.
+        unmatched_distance: The largest distance from such a node to the target.
+        rotation: The angle, in degrees, by which the target was taken to be turned against the mesh.
+        scale: The factor by which it was taken to be larger. Both are None for a fit that does not look for them.
         iterations: Of the optimizer, in all.
         seconds: Wall time.
         notes: Anything else that you should know.
@@ -56,6 +65,10 @@ class Report:
     _map: Map = field(repr=False)
     _domain: Domain = field(repr=False)
     _first_cells: FirstCells = field(repr=False)
+    unmatched: int = 0
+    unmatched_distance: float = 0.0
+    rotation: float | None = None
+    scale: float | None = None
 
     @cached_property
     def _boundary_layer(self) -> tuple[tuple[float, float], float]:
@@ -96,6 +109,7 @@ class Report:
         crossed = "NOT VALID: the boundary crosses itself" if self.inverted == 0 else "NOT VALID"
         state = f"{'valid' if self.valid else crossed}, {self.inverted} cells inverted"
         place, ((low, high), turn) = ", ".join(f"{x:.4g}" for x in self.worst_cell_centre or ()), self._boundary_layer
+        gaps = f"up to {self.unmatched_distance:.2e} from the target"
         rows = {
             "mesh": "NOT CHECKED" if self.valid is None else state,
             "map": f"{'certified' if self.certified else 'not certified'}, Jacobian at least {self.jacobian_bound:.3g}",
@@ -106,6 +120,8 @@ class Report:
             "worst cell": f"number {self.worst_cell}, at ({place}) on the reference" if place else "",
             "first cell": f"height {low:.3g} to {high:.3g} times what it was" if math.isfinite(low) else "",
             "orthogonality": f"changed by at most {turn:.3g} degrees at the wall" if math.isfinite(turn) else "",
+            "pose": "" if self.scale is None else f"turned by {self.rotation:.1f} degrees, scaled by {self.scale:.4g}",
+            "over gaps": f"{self.unmatched} nodes, {gaps}" if self.unmatched else "",
             "outliers": f"{self.outliers}",
             "work": f"{self.iterations} iterations, {self.seconds:.3g} s",
         }
@@ -125,6 +141,7 @@ def conclude(
     outliers: int = 0,
     notes: tuple[str, ...] = (),
     certify: bool = False,
+    pose: Similarity | None = None,
 ) -> Result:
     """Check the whole mesh and hand over the map, or raise a RegistrationError that carries it. Collective."""
     verdict = reference.judge(map)
@@ -142,10 +159,14 @@ def conclude(
         outliers,
         iterations,
         reference.comm.bcast(seconds),
-        (*notes, *verdict.notes),
+        (*notes, *_unmeasured(distances, tolerance), *verdict.notes),
         map,
         reference.domain,
         first_cells,
+        int(distances.unmatched),
+        float(distances.unmatched_distance),
+        None if pose is None else pose.degrees,
+        None if pose is None else float(pose.scale),
     )
     if not verdict.valid:
         raise RegistrationError(f"found no map that keeps the mesh valid: {verdict.fault}", report, map)
@@ -154,7 +175,22 @@ def conclude(
             f"the best valid mesh misses the target by {report.residual:.3g}, more than the tolerance {tolerance:.3g}"
         )
         raise RegistrationError(message, report, map)
+    if distances.of_thickness > _OF_THICKNESS:
+        message = (
+            f"the best valid mesh misses the target by {distances.of_thickness:.2g} times the thickness of a wall or a "
+            "gap there. To accept that, give a tolerance"
+        )
+        raise RegistrationError(message, report, map)
     return require_certificate(Result(map, report)) if certify else Result(map, report)
+
+
+def _unmeasured(distances: Distances, tolerance: float | None) -> Iterator[str]:
+    """Notes on what the residual leaves out."""
+    if distances.unmatched:
+        count, distance = distances.unmatched, distances.unmatched_distance
+        yield f"a gap in the target was bridged: {count} nodes lie over it, up to {distance:.3g} from the target"
+    if tolerance is not None and distances.detail > tolerance:
+        yield f"a detail of the target is finer than the mesh's facets, and is missed by {distances.detail:.3g}"
 
 
 def require_certificate(result: Result) -> Result:

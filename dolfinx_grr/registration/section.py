@@ -1,6 +1,6 @@
 """A mesh one cell thick is a planar or an axisymmetric problem, and is matched in its first face."""
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from dolfinx_grr.geometry.distance import Locator
 from dolfinx_grr.matching.align import Similarity
 from dolfinx_grr.matching.matches import Distances, Matcher, Matches
 from dolfinx_grr.matching.planar.matcher import PlanarMatcher
+from dolfinx_grr.matching.problem import MatchProblem, Part
+from dolfinx_grr.registration.targets import join
 from dolfinx_grr.registration.walls.periodic import PeriodicPair
 from dolfinx_grr.shape import Shape, Wall
 
@@ -88,25 +90,36 @@ class Section:
 
 
 class SectionMatcher(Matcher):
-    """Matches the outline of `boundary` in a section, and gives both faces those matches.
-
-    `make` builds the planar matcher from the two outlines. Attributes are as in PlanarMatcher.
+    """Matches each part's outline in a section, and gives both faces those matches. Attributes as in PlanarMatcher.
 
     Raises:
-        NotPlanar: If the target has no one section.
+        NotPlanar: If a target has no one section.
     """
 
-    def __init__(
-        self, section: Section, boundary: Wall, target: Shape, make: Callable[[Wall, Shape], PlanarMatcher]
-    ) -> None:
-        self._section, self.placement = section, Similarity(1.0, np.eye(3), np.zeros(3))
-        if (outline := section.outline(boundary)) is None:
-            raise NotPlanar
-        flat = _target_section(section, target)
+    def __init__(self, section: Section, problem: MatchProblem) -> None:
+        self._section, self.pose, self.placement = section, Similarity.identity(3), Similarity.identity(3)
+        boundary, parts = problem.boundary, []
+        outlines: list[Wall] = []
+        for part in problem.parts:
+            if (outline := section.outline(Shape(boundary.points, boundary.facets[part.rows]))) is None:
+                raise NotPlanar
+            rows = sum(len(each.facets) for each in outlines) + np.arange(len(outline.facets))
+            parts.append(Part(rows, target_section(section, part.target), part.name))
+            outlines.append(outline)
+        whole = join(outlines)
+        flat = replace(
+            problem,
+            boundary=Wall(whole.points, np.asarray(whole.facets)),
+            parts=parts,
+            landmarks=(section.flatten(problem.landmarks[0]), section.flatten(problem.landmarks[1])),
+            start=None if problem.start is None else self.flattened(section, problem.start),
+            on_walls=None,
+            tags=None,
+        )
         try:
-            self._planar = planar = make(outline, flat)
+            self._planar = planar = PlanarMatcher(flat)
         except InputError:
-            if flat.facets is None:
+            if any(part.target.facets is None for part in parts):
                 raise NotPlanar from None
             raise
         if 2 * planar.noise > _VARIES:
@@ -140,7 +153,7 @@ class SectionMatcher(Matcher):
         return Matches.join([front, back])
 
 
-def _target_section(section: Section, target: Shape) -> Shape:
+def target_section(section: Section, target: Shape) -> Shape:
     """The target's edges in the first face or at its own end, where it has such; and else all its points, flattened."""
     from scipy.spatial import KDTree
 

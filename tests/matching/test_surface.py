@@ -9,8 +9,8 @@ from dolfinx_grr.errors import InputError
 from dolfinx_grr.examples import bent_ellipsoid
 from dolfinx_grr.geometry.distance import closest_on_facets
 from dolfinx_grr.io.shapes import read_shape
-from dolfinx_grr.matching.surface.base import AGREEMENT, Surface
-from dolfinx_grr.matching.surface.edges import feature_edges
+from dolfinx_grr.matching.surface import surface_of
+from dolfinx_grr.matching.surface.base import AGREEMENT
 from dolfinx_grr.shape import Shape
 
 pytestmark = pytest.mark.serial
@@ -60,7 +60,7 @@ def noisy(points, noise):
 
 def test_triangles_are_welded_and_turned_outward():
     one = soup(ball(200))
-    surface = Surface.of(
+    surface = surface_of(
         Shape(np.vstack([one.points, one.points + 5]), np.vstack([one.facets, one.facets + len(one.points)]))
     )
     assert (len(surface.points), surface.pieces, surface.oriented, surface.noise) == (400, 2, True, 0)
@@ -74,7 +74,7 @@ def test_triangles_are_welded_and_turned_outward():
 def test_projection_on_triangles_is_the_closest_point_that_agrees():
     shape = soup(ball(60) * [1, 1, 0.1])
     queries, normals = 0.7 * ball(200, 1) * [1, 1, 0.3], unit(ball(200, 2) * [1, 1, 5])
-    point, _, found = Surface.of(shape).project(queries, normals)
+    point, _, found = surface_of(shape).project(queries, normals)
     corners = shape.points[shape.facets]
     feet = np.einsum("qfk,fki->qfi", closest_on_facets(queries[:, None], corners), corners)
     outward = ConvexHull(ball(60) * [1, 1, 0.1]).equations[:, :3]
@@ -88,7 +88,7 @@ def test_nothing_is_found_in_a_gap_or_facing_away(triangles):
     points = ball(1500)
     facets = ConvexHull(points).simplices
     kept = points[:, 2] < 0.75
-    surface = Surface.of(Shape(points, facets[kept[facets].all(axis=1)]) if triangles else Shape(points[kept]))
+    surface = surface_of(Shape(points, facets[kept[facets].all(axis=1)]) if triangles else Shape(points[kept]))
     queries = ball(1000, 1)
     found = surface.project(queries, queries)[2]
     assert surface.oriented
@@ -103,19 +103,18 @@ def test_nothing_is_found_in_a_gap_or_facing_away(triangles):
 )
 def test_creases_of_triangles(points, segments, corners):
     shape = soup(points)
-    assert [len(part) for part in feature_edges(shape.points, shape.facets)] == [segments, corners]
-    creases = Surface.of(shape).creases
+    creases = surface_of(shape).creases
     assert (len(creases.segments), len(creases.corners)) == (segments, corners)
 
 
 @pytest.mark.parametrize("name", ["femurs/C12RFE.stl", "small_bodies/4vesta.obj"])
 def test_scans_have_no_creases(data, name):
-    surface = Surface.of(read_shape(data / name))
+    surface = surface_of(read_shape(data / name))
     assert (surface.oriented, surface.pieces, len(surface.creases.points)) == (True, 1, 0)
 
 
 def test_a_clean_cloud_is_reproduced():
-    surface, exact = Surface.of(Shape(ellipsoid(2000))), ellipsoid(3000, 1)
+    surface, exact = surface_of(Shape(ellipsoid(2000))), ellipsoid(3000, 1)
     outward = off_ellipsoid(exact)[1]
     point, normal, found = surface.project(exact + 0.02 * outward, outward)
     assert (surface.oriented, surface.pieces, surface.noise, len(surface.creases.points)) == (True, 1, 0, 0)
@@ -130,7 +129,7 @@ def test_a_clean_cloud_is_reproduced():
 
 def test_noise_is_measured_and_smoothed_and_outliers_are_counted():
     points = np.concatenate([noisy(ellipsoid(4000), 0.01), np.random.default_rng(1).uniform(-2, 2, (300, 3))])
-    surface = Surface.of(Shape(points))
+    surface = surface_of(Shape(points))
     assert surface.noise == pytest.approx(0.01, rel=0.15)
     assert (surface.oriented, surface.pieces) == (True, 1)
     assert surface.outliers[off_ellipsoid(points)[0] > 0.1].all()
@@ -141,14 +140,14 @@ def test_noise_is_measured_and_smoothed_and_outliers_are_counted():
 def test_pieces_copies_and_scan_lines():
     u, v = (a.ravel() for a in np.meshgrid(np.linspace(0, 2 * np.pi, 200), np.linspace(0, np.pi, 16)))
     rings = np.column_stack([np.cos(u) * np.sin(v), np.sin(u) * np.sin(v), np.cos(v)])
-    surface = Surface.of(Shape(np.concatenate([rings, ball(400) + 5, (ball(400) + 5).astype(np.float32)])))
+    surface = surface_of(Shape(np.concatenate([rings, ball(400) + 5, (ball(400) + 5).astype(np.float32)])))
     assert (surface.pieces, surface.oriented) == (2, True)
     assert np.einsum("ni,ni->n", surface.points - 5 * (surface.points > 2), surface.normals).min() > 0.99
 
 
 def test_an_open_sheet_agrees_with_either_side():
     sheet = np.random.default_rng(0).random((400, 3)) * [1, 1, 0]
-    surface, normals = Surface.of(Shape(sheet)), np.array([[0, 0, 1.0], [0, 0, -1]])
+    surface, normals = surface_of(Shape(sheet)), np.array([[0, 0, 1.0], [0, 0, -1]])
     point, normal, found = surface.project(np.full((2, 3), 0.5), normals)
     assert not surface.oriented
     assert found.all()
@@ -157,7 +156,7 @@ def test_an_open_sheet_agrees_with_either_side():
 
 
 def test_the_cloud_of_a_box_keeps_its_edges():
-    surface = Surface.of(Shape(box(2000)))
+    surface = surface_of(Shape(box(2000)))
     points, segments, corners = surface.creases
     assert surface.oriented
     assert segments is None
@@ -172,7 +171,7 @@ def test_the_cloud_of_a_box_keeps_its_edges():
 def test_order_units_and_offset_do_not_matter(shape):
     order = np.random.default_rng(0).permutation(len(shape.points))
     facets = None if shape.facets is None else np.argsort(order)[shape.facets[::-1, ::-1]]
-    first, second = Surface.of(shape), Surface.of(Shape(1e3 * shape.points[order] + 4e4, facets))
+    first, second = surface_of(shape), surface_of(Shape(1e3 * shape.points[order] + 4e4, facets))
     queries = ellipsoid(200, 1)
     assert np.allclose(first.samples(300)[0], (second.samples(300)[0] - 4e4) / 1e3)
     assert np.allclose(first.project(queries)[0], (second.project(1e3 * queries + 4e4)[0] - 4e4) / 1e3)
@@ -191,4 +190,4 @@ def test_order_units_and_offset_do_not_matter(shape):
 )
 def test_bad_input(shape, message):
     with pytest.raises(InputError, match=message):
-        Surface.of(shape)
+        surface_of(shape)

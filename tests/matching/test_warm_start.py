@@ -4,10 +4,16 @@ import numpy as np
 import pytest
 
 from dolfinx_grr.matching.planar.matcher import PlanarMatcher
+from dolfinx_grr.matching.problem import MatchProblem, Part
 from dolfinx_grr.shape import Shape, Wall
 
 pytestmark = pytest.mark.serial
 NO_LANDMARKS = np.empty((0, 2)), np.empty((0, 2))
+
+
+def matcher_of(wall, points, free, start=None):
+    part = Part(np.arange(len(wall.facets)), Shape(points))
+    return PlanarMatcher(MatchProblem(wall, [part], NO_LANDMARKS, free, start=start))
 
 
 def outline(name):
@@ -24,7 +30,7 @@ def outline(name):
 @pytest.mark.parametrize("name", ["airfoil", "circle", "square"])
 def test_each_node_is_its_own_partner_on_its_own_boundary(name, free):
     wall = outline(name)
-    matcher = PlanarMatcher(wall, Shape(np.random.default_rng(0).permutation(wall.points)), NO_LANDMARKS, free, 0.01)
+    matcher = matcher_of(wall, np.random.default_rng(0).permutation(wall.points), free)
     first = matcher.first()
     assert np.abs(matcher.placement(first.target) - first.source).max() < 1e-12
 
@@ -34,7 +40,7 @@ def test_matches_and_pose_carry_on_from_an_earlier_fit():
         return 1.2 * points @ np.array([[np.cos(2), np.sin(2)], [-np.sin(2), np.cos(2)]]) + 3
 
     wall = outline("circle")
-    matcher = PlanarMatcher(wall, Shape(turned(wall.points)), NO_LANDMARKS, True, 0.01, turned)
+    matcher = matcher_of(wall, turned(wall.points), True, turned)
     first = matcher.first()
     assert np.abs(matcher.placement(first.target) - turned(first.source)).max() < 1e-12
     again = matcher.first(np.negative)

@@ -1,218 +1,154 @@
-"""Matching the boundary of a planar mesh to an unsorted target. Nodes keep their order along each curve."""
+"""Matching the boundary of a planar mesh to unsorted targets. Nodes keep their order along each curve."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from dolfinx_grr.arrays import Array, Motion, lengths, unit
+from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.distance import Locator
-from dolfinx_grr.matching.align import Similarity, align, fit_similarity
+from dolfinx_grr.matching.align import Similarity, fit_similarity
 from dolfinx_grr.matching.matches import Distances, Matcher, Matches
+from dolfinx_grr.matching.planar.assignment import assign, even_points, outline_for, stretches
 from dolfinx_grr.matching.planar.chains import chains, segments_of
-from dolfinx_grr.matching.planar.tracing import Curve, trace
+from dolfinx_grr.matching.planar.places import Places
+from dolfinx_grr.matching.planar.tracing import Curve, Outline, find_corners
 from dolfinx_grr.matching.planar.track import Track, tapered
-from dolfinx_grr.matching.planar.warping import pair_curves
-from dolfinx_grr.shape import Shape, Wall
+from dolfinx_grr.matching.pose import Pose, find_pose, shared_normals
+from dolfinx_grr.matching.problem import ON_TARGET, MatchProblem
+from dolfinx_grr.matching.thickness import thickness, without_wedges
 
 # A corner of the mesh that turns by more is a sharp edge, which cannot cover a blunt one.
 _SHARP = np.radians(110)
-# A node slides from its first partner by at most this turn of the curve. Else nodes would leave the tips and valleys.
-_SLIDE = 0.4
-# A boundary this near to the target, in units of its size, lies on it already: no search could improve on that.
-_ON_TARGET = 1e-3
 
 
 class PlanarMatcher(Matcher):
-    """Pairs the nodes of `boundary` with places on the curves through `target`.
-
-    Args:
-        boundary: The moving boundary: its nodes and oriented segments.
-        target: Its new shape.
-        landmarks: Known pairs, two arrays (k, 2); k may be 0.
-        free: Whether the whole boundary moves. The matches are then with the target brought back by `placement`.
-        tolerance: A blunt edge is tapered if that leaves less than this error.
-        start: The whole motion of an earlier fit, from which the pose and the matches carry on.
+    """Pairs the nodes of a boundary with places on the curves through its targets.
 
     Attributes:
-        placement: The similarity that takes the matched mesh to where the target lies.
+        pose: The similarity that carries the boundary roughly onto the target.
+        placement: That, if the mesh has no walls, and else the identity. The matches are brought back by it.
         cloud: Points on the target without its outliers, brought back likewise.
     """
 
-    def __init__(
-        self,
-        boundary: Wall,
-        target: Shape,
-        landmarks: tuple[Array, Array],
-        free: bool,
-        tolerance: float,
-        start: Motion | None = None,
-    ) -> None:
-        self._chains = chains(boundary.points, boundary.facets)
-        loops = sum(chain.closed for chain in self._chains)
-        outline = trace(target, loops, len(self._chains) - loops)
-        self.placement = Similarity(1.0, np.eye(2), np.zeros(2))
-        if start is None and _lies_on(boundary.points, outline.curves, landmarks, _ON_TARGET + 3 * outline.noise):
+    def __init__(self, problem: MatchProblem) -> None:
+        boundary, start = problem.boundary, problem.start
+        sources = [chains(boundary.points, boundary.facets[part.rows]) for part in problem.parts]
+        outlines = []
+        for mine, part in zip(sources, problem.parts, strict=True):
+            try:
+                outlines.append(outline_for(mine, part.target, problem.partial))
+            except InputError as error:
+                raise InputError(str(error).replace("the target", part.name, 1)) from None
+        pose = Pose(Similarity.identity(2), drawn=problem.pose == "none")
+        if start is None and _lies_on(problem, sources, outlines):
             start = np.asarray
-        elif free and start is not None:
-            self.placement = fit_similarity(boundary.points, start(boundary.points))
-        elif free:
-            here, there = (_even(curves) for curves in (self._chains, outline.curves))
-            self.placement = align(here, there, landmarks=landmarks if len(landmarks[0]) else None)
+        elif problem.unbound and start is not None and problem.pose != "none":
+            pose = Pose(fit_similarity(boundary.points, start(boundary.points)))
+        elif problem.unbound:
+            sides = sources, [list(outline.curves) for outline in outlines]
+            landmarks = problem.landmarks_with(*([even_points(part) for part in side] for side in sides))
+            here, there = (even_points([curve for part in side for curve in part]) for side in sides)
+            # In the plane, tangents tell as much as normals.
+            flats = shared_normals(*(unit(np.diff(points, axis=0)) for points in (here, there)))
+            pose = find_pose(here, there, flats, landmarks, problem.pose, problem.partial)
+        self.pose = self.placement = pose.similarity
         back = self.placement.inverse()
-        moved = self._chains if start is None else [replace(c, points=back(start(c.points))) for c in self._chains]
-        self._curves = _assign(moved, [replace(curve, points=back(curve.points)) for curve in outline.curves])
-        self._points = back(target.points[~outline.outliers])
-        self.cloud = np.vstack([curve.points for curve in self._curves])
-        self.outliers, self.noise = int(outline.outliers.sum()), outline.noise * back.scale
-        self.notes = ["a gap in the target was bridged"] if any(c.bridged.any() for c in self._curves) else []
-        self._pieces = []
-        for chain, curve, begun in zip(self._chains, self._curves, moved, strict=True):
-            source, track = Track(chain), Track(curve)
-            if (np.abs(source.corner_turns) > _SHARP).any():
-                track = tapered(track, 1.8 * tolerance * back.scale)
-            if track.curve is not curve:
-                self.notes = [*self.notes, "the mesh's sharp edge ends in the middle of the target's blunt one"]
-            marks = _marks(source, track, landmarks[0], back(landmarks[1]))
-            self._pieces.append(_Piece(source, track, marks, None if start is None else begun.points))
+        self._problem, self.notes = problem, list(pose.notes)
+        self._chains: list[Curve] = []
+        self._curves: list[Curve] = []
+        self._places: list[Places] = []
+        for part_sources, outline in zip(sources, outlines, strict=True):
+            moved = [c if start is None else replace(c, points=back(start(c.points))) for c in part_sources]
+            curves = [replace(curve, points=back(curve.points)) for curve in outline.curves]
+            if problem.partial:
+                for index, rows, curve in stretches(moved, curves):
+                    line = part_sources[index].points[rows]
+                    chain = Curve(line, curve.closed, find_corners(line, curve.closed), np.zeros(len(line), bool))
+                    self._add(chain, curve, moved[index].points[rows], turning=False)
+            else:
+                for chain, curve, begun in zip(part_sources, assign(moved, curves), moved, strict=True):
+                    self._add(chain, curve, None if start is None else begun.points, turning=not pose.drawn)
+        given = [part.target.points[~it.outliers] for part, it in zip(problem.parts, outlines, strict=True)]
+        self._points, self.cloud = back(np.vstack(given)), np.vstack([curve.points for curve in self._curves])
+        self.outliers = sum(int(outline.outliers.sum()) for outline in outlines)
+        self.noise = max(outline.noise for outline in outlines) * back.scale
         self._weight = 1 / sum(len(chain.points) for chain in self._chains)
 
     def first(self, motion: Motion | None = None) -> Matches:
         if motion is not None:
-            for piece in self._pieces:
-                piece.carry_on(motion(piece.nodes))
-        return Matches.join([piece.matches(self._weight, 2 * self.noise) for piece in self._pieces])
+            for places in self._places:
+                places.carry_on(motion(places.nodes))
+        return Matches.join([places.matches(self._weight, 2 * self.noise) for places in self._places])
 
     def match(self, motion: Motion) -> Matches:
-        for piece in self._pieces:
-            piece.slide(motion(piece.nodes))
+        for places in self._places:
+            places.slide(motion(places.nodes))
         return self.first()
 
     def distances(self, motion: Motion) -> Distances:
         moved = [replace(chain, points=motion(chain.points)) for chain in self._chains]
+        misses, uncovered = [], 0.0
+        for mine, theirs in zip(moved, self._curves, strict=True):
+            misses.append(Locator(*segments_of([theirs])).closest(mine.points).distance)
+            # Between its nodes the mesh is straight, and no map can help that.
+            near = Locator(*segments_of([mine])).closest(theirs.points)
+            uncovered = max(uncovered, (near.distance - _sags(mine)[near.facet]).max())
         nodes, segments = segments_of(moved)
-        mesh, target = Locator(nodes, segments), Locator(*segments_of(self._curves))
-        to_target = float(target.closest(nodes).distance.max())
-        # Between its nodes the mesh is straight, and no map can help that.
-        near = mesh.closest(self.cloud)
-        uncovered = near.distance - np.concatenate([_sags(curve) for curve in moved])[near.facet]
-        residual = max(to_target, uncovered.max()) - 2 * self.noise
-        return Distances(to_target, float(mesh.closest(self._points).distance.max()), max(residual, 0.0))
+        to_target = np.concatenate(misses)
+        residual = max(to_target.max() - 2 * self.noise, uncovered - 2 * self.noise, 0.0)
+        normals = np.vstack([(t := Track(c)).tangent(t.arc[: len(c.points)])[:, ::-1] * (1, -1) for c in moved])
+        spacing = np.concatenate([places.spacing for places in self._places])
+        across = without_wedges(thickness(nodes, normals, spacing), segments)
+        relative = np.maximum(to_target - 2 * self.noise, 0) / np.maximum(across, ON_TARGET)
+        bare = nodes[np.concatenate([places.over_gap for places in self._places])]
+        if self._problem.partial:
+            boundary, shown = self._problem.boundary, Locator(np.vstack([chain.points for chain in self._chains]))
+            bare = np.vstack([bare, motion(boundary.points[shown.closest(boundary.points).distance > 0])])
+        return Distances(
+            float(to_target.max()),
+            float(Locator(nodes, segments).closest(self._points).distance.max()),
+            float(residual),
+            unmatched=len(bare),
+            unmatched_distance=float(Locator(self._points).closest(bare).distance.max()) if len(bare) else 0.0,
+            of_thickness=0.0 if self._problem.strict else float(relative.max()),
+        )
+
+    def _add(self, chain: Curve, curve: Curve, moved: Array | None, turning: bool) -> None:
+        """Pair one curve of the mesh with its own."""
+        source, track, back = Track(chain), Track(curve), self.placement.inverse()
+        if (np.abs(source.corner_turns) > _SHARP).any():
+            track = tapered(track, 1.8 * self._problem.tolerance * back.scale)
+        if track.curve is not curve:
+            self.notes = [*self.notes, "the mesh's sharp edge ends in the middle of the target's blunt one"]
+        marks = _marks(source, track, self._problem.landmarks[0], back(self._problem.landmarks[1]))
+        self._chains.append(chain)
+        self._curves.append(curve)
+        self._places.append(Places(source, track, marks, moved, turning))
 
 
-class _Piece:
-    """The nodes of one curve of the mesh, each at an arc length on its track."""
-
-    def __init__(self, source: Track, track: Track, marks: tuple[Array, Array], moved: Array | None) -> None:
-        self.nodes, self.track, self._source = source.curve.points, track, source.curve
-        if moved is None:
-            self._begin(*pair_curves(source, track, marks))
-        else:
-            self.carry_on(moved)
-        steps = np.diff(source.arc)
-        self._spacing = np.minimum(steps, np.roll(steps, 1)) if source.closed else np.append(steps, steps[-1])
-
-    def carry_on(self, moved: Array) -> None:
-        """Begin anew from the feet of nodes that are near the track."""
-        source, track, no_marks = Track(replace(self._source, points=moved)), self.track, (np.empty(0), np.empty(0))
-        feet = _feet(track, moved)[0]
-        feet = np.unwrap(feet, period=track.length) if track.closed else feet
-        in_order = (np.diff(feet) > 0).all() and feet[-1] - feet[0] < track.length * (2 - track.closed)
-        self._begin(*pair_curves(source, track, no_marks, feet if in_order else None))
-        if not in_order:
-            # Some closest points lie on the far side of a thin part. From the warped pairs, a walk finds the near one.
-            self.slide(moved)
-            self._begin(self._places, self._anchored)
-
-    def _begin(self, places: Array, anchored: Array) -> None:
-        self._places, self._anchored, self._held = places, anchored, anchored
-        self._limits = self.track.within_turn(places, _SLIDE)
-
-    def matches(self, weight: float, slack: float) -> Matches:
-        normals = self.track.tangent(self._places)[:, ::-1] * (1, -1) * ~self._held[:, None]
-        ones = np.ones(len(self.nodes))
-        return Matches(self.nodes, self.track.at(self._places), normals, weight * ones, self._spacing, slack * ones)
-
-    def slide(self, moved: Array) -> None:
-        """Walk each place downhill to the foot of its moved node. A walk cannot jump to the other side of a wedge."""
-        track, places = self.track, self._places
-        miss, stride = moved - track.at(places), np.where(self._anchored, 0.0, 1.0)
-        for _ in range(8):
-            trial = places + stride * np.einsum("ni,ni->n", miss, track.tangent(places))
-            trial_miss = moved - track.at(trial)
-            better = lengths(trial_miss) <= lengths(miss)
-            places, miss = np.where(better, trial, places), np.where(better[:, None], trial_miss, miss)
-            stride = np.where(better, stride, stride / 3)
-        self._places = self._in_order(np.clip(places, *self._limits))
-        self._held = self._anchored | (np.abs(self._places - places) > 1e-9)
-
-    def _in_order(self, places: Array) -> Array:
-        """Places near the given ones, whose steps keep at least a quarter of their present length."""
-        laps = self.track.length * np.arange(-1, 2)[:, None] if self.track.closed else np.zeros((1, 1))
-        old, new, anchored = (self._places + laps).ravel(), (places + laps).ravel(), np.tile(self._anchored, len(laps))
-        rest = new - old / 4
-        low = np.maximum.accumulate(np.where(anchored, rest, -np.inf))
-        high = np.minimum.accumulate(np.where(anchored, rest, np.inf)[::-1])[::-1]
-        rest = np.clip(rest, low, high)
-        rest = (np.maximum.accumulate(rest) + np.minimum.accumulate(rest[::-1])[::-1]) / 2
-        return (rest + old / 4).reshape(len(laps), -1)[len(laps) // 2]
-
-
-def _even(curves: list[Curve] | tuple[Curve, ...]) -> Array:
-    """Points at about equal distances on all the curves."""
-    tracks = [Track(curve) for curve in curves]
-    step = sum(track.length for track in tracks) / 600.5
-    return np.vstack([track.at(np.arange(0, track.length, step)) for track in tracks])
-
-
-def _assign(sources: list[Curve], curves: list[Curve]) -> list[Curve]:
-    """The curve for each source, by position and size. Open ones are turned to run the same way."""
-    if len(curves) > 1:
-        from scipy.optimize import linear_sum_assignment
-
-        here, there = (np.array([_summary(curve) for curve in group]) for group in (sources, curves))
-        costs = ((here[:, None] - there) ** 2).sum(axis=2)
-        curves = [curves[index] for index in linear_sum_assignment(costs)[1]]
-    return [
-        curve if curve.closed or _runs_along(source, curve) else _reversed(curve)
-        for source, curve in zip(sources, curves, strict=True)
-    ]
-
-
-def _summary(curve: Curve) -> list[float]:
-    points = _even([curve])
-    return [*points.mean(axis=0), 2 * np.sqrt(points.var(axis=0).sum()), 1e3 * curve.closed]
-
-
-def _runs_along(source: Curve, curve: Curve) -> bool:
-    ends = source.points[[0, -1]]
-    return bool(((ends - curve.points[[0, -1]]) ** 2).sum() <= ((ends - curve.points[[-1, 0]]) ** 2).sum())
-
-
-def _reversed(curve: Curve) -> Curve:
-    return Curve(curve.points[::-1], False, (len(curve.points) - 1 - curve.corners)[::-1], curve.bridged[::-1])
+def _lies_on(problem: MatchProblem, sources: list[list[Curve]], outlines: list[Outline]) -> bool:
+    """Whether each part lies on its curves and reaches their ends, and no landmark asks for a motion."""
+    for mine, outline in zip(sources, outlines, strict=True):
+        nodes = np.vstack([source.points for source in mine])
+        ends = np.reshape([curve.points[[0, -1]] for curve in outline.curves if not curve.closed], (-1, 2))
+        to_target = Locator(*segments_of(outline.curves)).closest(nodes[:: 1 + len(nodes) // 500]).distance
+        moves = lengths(problem.landmarks[1] - problem.landmarks[0])
+        if (
+            np.concatenate([to_target, Locator(nodes).closest(ends).distance, moves]).max()
+            > ON_TARGET + 3 * outline.noise
+        ):
+            return False
+    return True
 
 
 def _marks(source: Track, track: Track, here: Array, there: Array) -> tuple[Array, Array]:
     """The arc lengths of those landmarks that lie on both curves."""
     if len(here) == 0:
         return np.empty(0), np.empty(0)
-    (mine, off_source), (theirs, off_track) = _feet(source, here), _feet(track, there)
+    (mine, off_source), (theirs, off_track) = source.feet(here), track.feet(there)
     on = (off_source < 0.005 * source.length) & (off_track < 0.005 * track.length)
     return mine[on], theirs[on]
-
-
-def _feet(track: Track, points: Array) -> tuple[Array, Array]:
-    """The arc lengths of the closest points on a track, and the distances to them."""
-    near = Locator(*segments_of([track.curve])).closest(points)
-    return track.arc[near.facet] + near.weights[:, 1] * np.diff(track.arc)[near.facet], near.distance
-
-
-def _lies_on(nodes: Array, curves: tuple[Curve, ...], landmarks: tuple[Array, Array], margin: float) -> bool:
-    """Whether the nodes lie on the curves and reach their ends, and no landmark asks for a motion."""
-    ends = np.reshape([curve.points[[0, -1]] for curve in curves if not curve.closed], (-1, 2))
-    some = nodes[:: 1 + len(nodes) // 500]
-    gaps = Locator(*segments_of(curves)).closest(some).distance, Locator(nodes).closest(ends).distance
-    return bool(np.concatenate([*gaps, lengths(landmarks[1] - landmarks[0])]).max() < margin)
 
 
 def _sags(curve: Curve) -> Array:

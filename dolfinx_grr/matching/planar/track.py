@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_grr.arrays import Array, lengths, unit
+from dolfinx_grr.geometry.distance import Locator
 from dolfinx_grr.matching.planar.tracing import Curve
 
 # The part of `progress` that is earned by turning rather than by travelling. It makes a thin nose visible.
@@ -35,6 +36,12 @@ class Track:
         """The points at arc lengths `s`."""
         s = s % self.length if self.closed else s
         return np.stack([np.interp(s, self.arc, column) for column in self._line.T], axis=-1)
+
+    def feet(self, points: Array) -> tuple[Array, Array]:
+        """The arc lengths of the closest points to `points` (n, 2), and the distances to them."""
+        start = np.arange(len(self._line) - 1)
+        near = Locator(self._line, np.column_stack([start, start + 1])).closest(points)
+        return self.arc[near.facet] + near.weights[:, 1] * np.diff(self.arc)[near.facet], near.distance
 
     def tangent(self, s: Array) -> Array:
         """The unit tangents there. They turn smoothly from edge to edge, so rounding cannot make them jump."""

@@ -20,7 +20,7 @@ _CORNER_REACH = 0.06
 
 
 def pair_curves(
-    source: Track, target: Track, marks: tuple[Array, Array], feet: Array | None = None
+    source: Track, target: Track, marks: tuple[Array, Array], feet: Array | None = None, turning: bool = True
 ) -> tuple[Array, Array]:
     """The arc length on the target of each vertex of the source, increasing, and which vertices sit on a corner.
 
@@ -29,9 +29,10 @@ def pair_curves(
         target: A curve that runs the same way.
         marks: Arc lengths of known partners on the one and on the other.
         feet: Increasing arc lengths that are right but for the corners. They replace the search.
+        turning: Whether a loop may turn to fit.
     """
     if feet is None:
-        rows, partners = _warp(source, target, (source.progress(marks[0]), target.progress(marks[1])))
+        rows, partners = _warp(source, target, (source.progress(marks[0]), target.progress(marks[1])), turning)
         progress = np.interp(source.progress(source.arc[: len(source.curve.points)]), rows, partners)
     else:
         progress = target.progress(feet)
@@ -47,13 +48,13 @@ def _outline(track: Track, s: Array) -> Array:
     return (points - even.mean()) / even.std()
 
 
-def _pose(source: Track, target: Track, known: tuple[Array, Array]) -> tuple[complex, float]:
+def _pose(source: Track, target: Track, known: tuple[Array, Array], turning: bool) -> tuple[complex, float]:
     """The turn of the source that suits two loops best, and the progress on the target of the source's start."""
     even = np.arange(4 * _ROWS) / (4 * _ROWS)
     z, w = _outline(source, even * source.length), _outline(target, even * target.length)
     overlap = np.fft.ifft(np.fft.fft(z).conj() * np.fft.fft(w)) / len(even)
     # The slight lean decides between equal turns to the left and to the right.
-    costs = 2 * (1 - np.abs(overlap)) + _TURN * (np.angle(overlap) - 1e-3) ** 2
+    costs = 2 * (1 - np.abs(overlap)) + (_TURN if turning else 1) * (np.angle(overlap) - 1e-3) ** 2
     here, there = source.corners / source.length, target.corners / target.length
     if len(here) and len(there):
         apart = _around(here[:, None, None] + even - there[:, None]) / 0.1
@@ -76,14 +77,14 @@ def _features(track: Track, progress: Array) -> tuple[Array, Array]:
     return _outline(track, track.arc_at(progress)), (ahead - behind) / np.maximum(np.abs(ahead - behind), 1e-300)
 
 
-def _warp(source: Track, target: Track, known: tuple[Array, Array]) -> tuple[Array, Array]:
+def _warp(source: Track, target: Track, known: tuple[Array, Array], turning: bool) -> tuple[Array, Array]:
     """Progress on the source, from 0 to 1, and that of its partner on the target."""
     # A loop is walked twice with free ends, and the middle lap kept.
     spare = _ROWS // 2 * source.closed
     rows = np.arange(-spare, _ROWS + spare + 1) / _ROWS
     band = int(_BAND * _ROWS * _FINER)
     if source.closed:
-        turn, lead = _pose(source, target, known)
+        turn, lead = _pose(source, target, known, turning)
     else:
         ends = [np.diff(track.at(track.arc[[0, -1]]) @ (1, 1j))[0] for track in (source, target)]
         turn, lead = np.exp(1j * np.angle(ends[1] * ends[0].conj())), 0.0

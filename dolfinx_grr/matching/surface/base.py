@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_grr.arrays import Array, as_points, unit
 from dolfinx_grr.errors import InputError
-from dolfinx_grr.shape import Shape
+from dolfinx_grr.matching.thinning import thin
 
 # Normals agree up to about 70°: room for a rough start, yet the two sides of a right angle stay apart.
 AGREEMENT = 0.35
@@ -50,23 +50,6 @@ class Surface(ABC):
     spacing: float
     pieces: int
 
-    @staticmethod
-    def of(shape: Shape) -> "Surface":
-        """The surface through the triangles of `shape` or, if it has none, through its points."""
-        from dolfinx_grr.matching.surface.cloud import CloudSurface
-        from dolfinx_grr.matching.surface.sparse import denser
-        from dolfinx_grr.matching.surface.triangles import TriangleSurface
-
-        if shape.dim != 3:
-            raise InputError("a surface needs 3D points, but these are 2D")
-        if shape.facets is not None:
-            return TriangleSurface(shape.points, shape.facets)
-        surface = CloudSurface(shape.points)
-        if (more := denser(surface, shape.points)) is not None:
-            outliers, surface = surface.outliers, CloudSurface(more)
-            surface.outliers = outliers
-        return surface
-
     @property
     @abstractmethod
     def creases(self) -> Creases:
@@ -74,8 +57,6 @@ class Surface(ABC):
 
     def samples(self, count: int) -> tuple[Array, Array]:
         """About `count` evenly spread points on the surface, and their normals."""
-        from dolfinx_grr.matching.thinning import thin
-
         if count < 1:
             raise InputError(f"cannot sample a surface at {count} points: ask for at least one")
         points, normals = self._cover(4 * count + 100)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from dolfinx_grr.arrays import Array, extent, lengths, unit
-from dolfinx_grr.geometry.distance import facet_measures, facet_normals
-from dolfinx_grr.matching.surface.graph import components, hinges, sums, weld
+from dolfinx_grr.matching.surface.graph import components, sums
+from dolfinx_grr.matching.surface.triangulation import Triangulation
 
 # Normals turn by more than this across a crease. A cylinder of twelve facets stays round.
 _SHARP = np.radians(33)
@@ -22,20 +22,17 @@ _RUN, _LENGTH = 6, 0.2
 _SLIVER = 0.01
 
 
-def feature_edges(points: Array, facets: Array) -> tuple[Array, Array]:
-    """The creases (s, 2) of triangles (m, 3) of any orientation, and their corners (c,), as indices into `points`."""
-    facets = weld(points, facets)
-    if len(facets) == 0:
-        return np.empty((0, 2), dtype=np.int64), np.arange(0)
-    sides, alike, _ = hinges(facets)
-    normals = facet_normals(points, facets)[sides // 3]
-    cosine = np.einsum("hi,hi->h", normals[:, 0], normals[:, 1]) * np.where(alike, 1, -1)
+def feature_edges(mesh: Triangulation) -> tuple[Array, Array]:
+    """The creases (s, 2) of triangles that agree in orientation, and their corners (c,), as indices of points."""
+    points, facets, sides = mesh.points, mesh.facets, mesh.hinges
+    normals = mesh.normals[sides // 3]
+    cosine = np.einsum("hi,hi->h", normals[:, 0], normals[:, 1])
     angle = np.arccos(cosine.clip(-1, 1)) * normals.any(axis=2).all(axis=1)
     turns = np.zeros(facets.size)
     turns[sides] = angle[:, None]
     beside = turns.reshape(-1, 3).min(axis=1)[sides // 3].max(axis=1)
     sharp = (angle > _SHARP) & ((angle > _CONTRAST * beside) | (angle > _CERTAIN))
-    segments = np.column_stack([facets.ravel(), np.roll(facets, -1, axis=1).ravel()])[sides[sharp, 0]]
+    segments = mesh.sides[sides[sharp, 0]]
     if len(segments) == 0:
         return segments, np.arange(0)
 
@@ -43,7 +40,7 @@ def feature_edges(points: Array, facets: Array) -> tuple[Array, Array]:
     face = components(sides[~sharp] // 3, len(facets))
     counts, bending = np.bincount(face), np.bincount(face, turns.reshape(-1, 3).min(axis=1))
     size = extent(points[facets.ravel()])
-    flat = (bending < 1e-4 * counts) & (np.bincount(face, facet_measures(points, facets)) > (_SLIVER * size) ** 2)
+    flat = (bending < 1e-4 * counts) & (np.bincount(face, mesh.areas) > (_SLIVER * size) ** 2)
     within, around = (
         _mean(face[sides[part] // 3].ravel(), angle[part].repeat(2), len(counts)) for part in (~sharp, sharp)
     )
@@ -65,11 +62,17 @@ def feature_edges(points: Array, facets: Array) -> tuple[Array, Array]:
     length = np.bincount(chain, lengths(points[segments[:, 1]] - points[segments[:, 0]]))
     long = (np.bincount(chain) >= _RUN) & (length > _LENGTH * size)
     segments = segments[parting | long[chain]]
-    return segments, np.flatnonzero(_corners(points, segments))
+    return segments, kinks(points, segments)
 
 
 def _mean(labels: Array, values: Array, count: int) -> Array:
     return np.bincount(labels, values, count) / np.maximum(np.bincount(labels, minlength=count), 1)
+
+
+def kinks(points: Array, segments: Array) -> Array:
+    """The points at which three segments meet, or two at an angle."""
+    used, renumbered = np.unique(segments, return_inverse=True)
+    return used[_corners(points[used], renumbered.reshape(-1, 2))]
 
 
 def _corners(points: Array, segments: Array) -> Array:

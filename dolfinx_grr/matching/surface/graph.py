@@ -22,8 +22,11 @@ def sums(labels: Array, values: Array, count: int = 0) -> Array:
     return np.column_stack([np.bincount(labels, column, count) for column in values.T])
 
 
-def weld(points: Array, facets: Array) -> Array:
-    """The triangles with seams closed, without repeated or collapsed ones, in an order that ignores the given one."""
+def weld(points: Array, facets: Array) -> tuple[Array, Array]:
+    """The triangles with seams closed, without repeated or collapsed ones, and their rows in `facets`.
+
+    Their order ignores the given one.
+    """
     from scipy.spatial import KDTree
 
     used = np.flatnonzero(np.bincount(facets.ravel()))
@@ -33,8 +36,9 @@ def weld(points: Array, facets: Array) -> Array:
     rank = np.empty(len(points), dtype=np.int64)
     rank[used] = np.unique(labels, return_index=True)[1][labels]
     rows = np.sort(rank[facets], axis=1)
-    rows = rows[np.lexsort(rows.T)]
-    return used[rows[np.diff(rows, axis=0, prepend=-1).any(axis=1) & np.diff(rows, axis=1).all(axis=1)]]
+    order = np.lexsort(rows.T)
+    order = order[np.diff(rows[order], axis=0, prepend=-1).any(axis=1) & np.diff(rows[order], axis=1).all(axis=1)]
+    return used[rows[order]], order
 
 
 def hinges(facets: Array) -> tuple[Array, Array, Array]:

@@ -1,154 +1,222 @@
-"""Matching the boundary of a 3D mesh to an unsorted target: coherent point drift, then closest points both ways."""
+"""Matching the boundary of a 3D mesh to unsorted targets: pose, pairing, first guess, then closest points."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array, Motion, lengths, unit
+from dolfinx_grr.arrays import Array, Motion, lengths
 from dolfinx_grr.errors import InputError
-from dolfinx_grr.geometry.distance import Closest, Locator, facet_measures, facet_normals
-from dolfinx_grr.geometry.patches import connected_pieces, rim, smooth_patches
-from dolfinx_grr.matching.align import Similarity, align, fit_similarity
+from dolfinx_grr.geometry.distance import Locator
+from dolfinx_grr.geometry.patches import rim
+from dolfinx_grr.matching.align import Similarity, fit_similarity
 from dolfinx_grr.matching.matches import Distances, Matcher, Matches
-from dolfinx_grr.matching.surface.base import AGREEMENT, Surface
+from dolfinx_grr.matching.pose import Pose, allowing_gaps, find_pose, shared_normals
+from dolfinx_grr.matching.problem import ON_TARGET, MatchProblem
+from dolfinx_grr.matching.surface import Surface, surface_of
+from dolfinx_grr.matching.surface.caps import Cap
+from dolfinx_grr.matching.surface.curves import CurveMatcher
+from dolfinx_grr.matching.surface.faces import FaceMatcher, even_points
 from dolfinx_grr.matching.surface.first_guess import first_guess
+from dolfinx_grr.matching.surface.pairing import Pairing, pair
+from dolfinx_grr.matching.surface.skin import MovedSkin, Pulls, Skin
+from dolfinx_grr.matching.surface.topology import check_pieces, reconcile
+from dolfinx_grr.matching.surface.triangles import TriangleSurface
+from dolfinx_grr.matching.surface.triangulation import Triangulation
+from dolfinx_grr.matching.thickness import thickness, without_wedges
 from dolfinx_grr.matching.thinning import thin
-from dolfinx_grr.shape import Shape, Wall
 
+# Lengths are in units of the size of the boundary.
 # Points that stand for a boundary while it is aligned.
-_SAMPLES = 2000
-# The first round matches this many nodes; each further one twice as many, up to the second figure.
-_FIRST_NODES, _MOST_NODES = 2000, 16_000
+_SAMPLES = 8000
+# Nodes that are fitted to the first guess. The first round matches more; each further one twice as many, up to a limit.
+_GUESSED_NODES, _FIRST_NODES, _MOST_NODES = 900, 2000, 16_000
+# This near to a wall the guess is not to be trusted, for it knows no walls.
+_MARGIN = 0.08
+# Unless the target is said to be partial, at most this share of the boundary may lie over its gaps.
+_GAPS = 0.3
 
 
 class SpatialMatcher(Matcher):
-    """Pairs the nodes of `boundary` with the surface through `target`. Arguments and attributes as in PlanarMatcher.
+    """Pairs the nodes of a boundary with the surfaces through its targets. Attributes as in PlanarMatcher."""
 
-    A node on a sharp edge is matched once for each side, with that side's normal. The planes of its partners then
-    meet in the target's edge, along which it is free to slide.
-    """
+    _count: int
+    _curves: CurveMatcher
 
-    def __init__(
-        self, boundary: Wall, target: Shape, landmarks: tuple[Array, Array], free: bool, start: Motion | None = None
-    ) -> None:
-        self._nodes, self._facets = boundary.points, boundary.facets
-        self._surface = surface = Surface.of(target)
-        self._bare = target.facets is None
-        pieces, edge = connected_pieces(self._facets), rim(self._facets)
-        if surface.oriented and len(edge) == 0 and surface.pieces != pieces.max() + 1:
-            raise InputError(
-                f"the target has {surface.pieces} closed piece{'s' * (surface.pieces != 1)}, "
-                f"but the moving boundary has {pieces.max() + 1}: "
-                "no smooth map changes the number of holes"
-            )
-        patches = smooth_patches(self._nodes, self._facets)
-        keys, self._sides = np.unique(self._facets * (patches.max() + 1) + patches[:, None], return_inverse=True)
-        self._owners = keys // (patches.max() + 1)
-        self._sharp = np.bincount(self._owners)[self._owners] > 1
-        areas = np.bincount(self._facets.ravel(), facet_measures(self._nodes, self._facets).repeat(3))
-        self._spacing = np.sqrt(areas / 2.6)
+    def __init__(self, problem: MatchProblem) -> None:
+        self._problem, nodes = problem, problem.boundary.points
+        self._on_walls = np.zeros(len(nodes), bool) if problem.on_walls is None else problem.on_walls
+        self.notes, self._dropped = [], 0
+        begun = nodes if problem.start is None else problem.start(nodes)
+        meshes = [Triangulation(nodes, problem.boundary.facets[part.rows]) for part in problem.parts]
+        surfaces = [self._surface(index, mesh) for index, mesh in enumerate(meshes)]
+        total = sum(mesh.areas.sum() for mesh in meshes)
+        counts = [int(_SAMPLES * mesh.areas.sum() / total) + 50 for mesh in meshes]
+        here, my_normals = zip(*map(Triangulation.spread, meshes, counts), strict=True)
+        there, their_normals = zip(*map(even_points, surfaces, counts), strict=True)
 
-        here, there = self._nodes[thin(self._nodes, _SAMPLES)], self._samples(_SAMPLES)[0]
-        pose = Similarity(1.0, np.eye(3), np.zeros(3))
-        moved = None if start is None else start(self._nodes)
-        if moved is not None:
-            pose = fit_similarity(self._nodes, moved)
-        elif free or len(edge) == 0:
-            pose = align(here, there, landmarks=landmarks if len(landmarks[0]) else None)
-        self.placement = pose if free else Similarity(1.0, np.eye(3), np.zeros(3))
+        settled = self._lies_on(begun, surfaces, there)
+        if problem.start is not None:
+            pose = Pose(fit_similarity(nodes, begun))
+        elif settled or not (problem.unbound or len(rim(problem.boundary.facets)) == 0):
+            pose = Pose(Similarity.identity(3))
+        else:
+            landmarks = problem.landmarks_with(here, there)
+            flats = shared_normals(np.vstack(my_normals), np.vstack(their_normals))
+            pose = find_pose(np.vstack(here), np.vstack(there), flats, landmarks, problem.pose, problem.partial)
+        posed = nodes if problem.start is None else pose.similarity.inverse()(begun)
+        pairing = self._pair(posed, surfaces, pose.similarity)
+        searched = problem.start is None and not settled and problem.pose != "none" and not problem.partial
+        if (
+            searched
+            and not self._on_walls.any()
+            and (pairing.gaps or any(p.target.facets is None for p in problem.parts))
+        ):
+            pose, before = allowing_gaps(pose, np.vstack(here), np.vstack(there), problem.pose), pose
+            pairing = pairing if pose is before else self._pair(posed, surfaces, pose.similarity)
+        self._pairing, self._lacking = pairing, problem.partial or pose.lacking or pairing.gaps
+        self.notes = [*self.notes, *pose.notes, *pairing.notes]
+        self.pose = pose.similarity
+        self.placement = self.pose if problem.unbound else Similarity.identity(3)
         self._back = self.placement.inverse()
-        self.cloud, self._points = self._back(there), self._back(target.points[~surface.outliers])
-        self.outliers, self.noise = int(surface.outliers.sum()), surface.noise * self._back.scale
+        self.cloud = self._back(np.vstack(there))
+        self.noise = max(surface.noise for surface in surfaces) * self._back.scale
 
-        places, self._first, self._corners = first_guess(self._nodes, self._facets, surface, there, pose, moved)
-        self._drifted = self._back(places)
-        self._count = _FIRST_NODES
-        self._signs = self._facing(pieces)
+        clouds = {
+            id(it): part.target.points
+            for it, part in zip(surfaces, problem.parts, strict=True)
+            if part.target.facets is None
+        }
+        self._faces = [
+            FaceMatcher(nodes, facets, surface, clouds.get(id(surface))) for facets, surface in pairing.faces
+        ]
+        self._skin = Skin(nodes, np.vstack([face.facets for face in pairing.faces]))
+        self._caps = [Cap(nodes, facets) for facets in pairing.caps]
+        self._matched = np.unique(self._skin.facets)
+        warm = problem.start is not None
+        self._begin(begun if settled else self.pose(first_guess(posed, pairing, self.pose, self._lacking, warm)))
 
     def first(self, motion: Motion | None = None) -> Matches:
+        nodes = self._skin.nodes
         if motion is not None:
-            moved, samples = self.placement(motion(self._nodes)), self.placement(self.cloud)
-            guess = first_guess(self._nodes, self._facets, self._surface, samples, self.placement, moved)
-            self._drifted, self._first, self._corners = self._back(guess.places), guess.trusted, guess.corners
-        rows, ones = self._first, np.ones(len(self._first))
-        source = self._nodes[rows]
-        return Matches(source, self._drifted[rows], 0 * source, ones / len(rows), self._spacing[rows], 0 * ones)
+            moved = self.pose.inverse()(self.placement(motion(nodes)))
+            self._begin(self.pose(first_guess(moved, self._pairing, self.pose, self._lacking, warm=True)))
+        rows = self._chosen(_GUESSED_NODES) | self._curves.nodes
+        if self._on_walls.any():
+            far = Locator(nodes[self._on_walls]).closest(nodes).distance > _MARGIN
+            rows = rows & far if (rows & far).any() else rows
+        source, ones = nodes[rows], np.ones(rows.sum())
+        return Matches(
+            source, self._back(self._guess[rows]), 0 * source, ones / len(ones), self._skin.spacing[rows], 0 * ones
+        )
 
     def match(self, motion: Motion) -> Matches:
         count, self._count = self._count, min(2 * self._count, _MOST_NODES)
-        moved = motion(self._nodes)
-        normals = self._normals(moved, self._signs)
-        rows = np.flatnonzero(np.isin(self._owners, thin(self._nodes, count)) | self._sharp)
-        nodes = self._owners[rows]
-        feet, across, found = self._project(moved[nodes], normals[rows])
-        weight, slack = np.full(len(rows), 1 / len(rows)), np.full(len(rows), 2 * self.noise)
-        tips = np.isin(nodes, self._corners)
-        theirs = normals.copy()
-        theirs[rows[found]] = across[found]
-        feet[tips], across[tips], found[tips] = self._drifted[nodes[tips]], 0, True
-        # Over a gap in the scan a node has no partner, and follows its neighbours.
-        forth = Matches(self._nodes[nodes], feet, across, weight, self._spacing[nodes], slack).select(found)
-
-        points, outward = self._samples(count)
-        points, outward = self._back(points), outward @ self.placement.rotation
-        near = Locator(moved, self._facets).closest(points)
-        averaged = unit(np.column_stack([np.bincount(self._owners, column) for column in normals.T]))
-        cosine = np.einsum("ni,ni->n", outward, unit(self._between(averaged, near)))
-        excess = near.distance - self._sags(moved, [normals, theirs], near) - 2 * self.noise
-        pulls = (excess > 0) & ((cosine if self._surface.oriented else np.abs(cosine)) > -AGREEMENT)
-        source, direction = self._between(self._nodes, near)[pulls], unit(points - near.point)[pulls]
-        goal, zeros = motion(source) + excess[pulls, None] * direction, np.zeros(len(source))
-        spacing = self._between(self._spacing, near)[pulls]
-        back = Matches(source, goal, direction, zeros + 1 / len(points), spacing, zeros)
-        return Matches.join([forth, back]) if found.any() else self.first()
+        moved, scale = self.placement(motion(self._skin.nodes)), self.placement.scale
+        chosen, total = self._chosen(count) & ~self._curves.nodes, self._skin.mesh.areas.sum()
+        counts = [int(count * face.skin.mesh.areas.sum() / total) + 8 for face in self._faces]
+        forth, back = zip(
+            *(
+                face.pulls(moved, scale, chosen, n, self._problem.strict)
+                for face, n in zip(self._faces, counts, strict=True)
+            ),
+            strict=True,
+        )
+        on_curves = MovedSkin(self._skin, moved, scale).pulls_at_nodes(*self._curves.feet(moved), slack=0.0)
+        caps = [cap.pulls(moved, scale) for cap in self._caps]
+        pulls = Pulls.join([*forth, on_curves, *caps, *back])
+        if (ahead := len(pulls.source) - sum(len(each.source) for each in back)) == 0:
+            return self.first()
+        weight = np.where(np.arange(len(pulls.source)) < ahead, 1 / ahead, 1 / count)
+        target = motion(pulls.source) + pulls.offset @ self.placement.rotation / scale
+        normal = pulls.normal @ self.placement.rotation
+        return Matches(pulls.source, target, normal, weight, pulls.spacing, pulls.slack / scale)
 
     def distances(self, motion: Motion) -> Distances:
-        moved = motion(self._nodes)
-        feet, across, found = self._project(moved, None)
-        to_target = lengths(feet - moved)
-        if found.mean() > 0.7 and not found.all():
-            self.notes = [f"a gap in the target was bridged: {(~found).sum()} nodes lie over it"]
-            to_target = to_target[found]
-        near = Locator(moved, self._facets).closest(self._points)
-        normals = self._normals(moved, self._signs)
-        theirs = np.where(self._sharp[:, None], normals, across[self._owners])
-        uncovered = near.distance - self._sags(moved, [normals, theirs], near)
-        residual = max(to_target.max() - 2 * self.noise, uncovered.max() - 4 * self.noise, 0)
-        return Distances(float(to_target.max()), float(near.distance.max()), float(residual))
+        moved, scale = self.placement(motion(self._skin.nodes)), self.placement.scale
+        faces = [face.misses(moved, scale) for face in self._faces]
+        misses, gaps = np.zeros((2, len(moved)))
+        for face in faces:
+            np.maximum.at(misses, face.nodes[~face.over_gap], face.to_target[~face.over_gap])
+            np.maximum.at(gaps, face.nodes[face.over_gap], face.to_target[face.over_gap])
+        beyond_noise = np.maximum(misses - 2 * self.noise * scale, 0)
+        uncovered, coarse = max(face.uncovered for face in faces), max(face.coarse for face in faces)
+        residual = max(beyond_noise.max(), uncovered if self._problem.strict else coarse)
+        skin, points = self._skin, moved[self._skin.owners]
+        across = np.zeros(len(moved))
+        normals = MovedSkin(skin, moved, scale).normals
+        np.maximum.at(across, skin.owners, thickness(points, normals, scale * skin.spacing[skin.owners], scale))
+        relative = beyond_noise / np.maximum(without_wedges(across, skin.facets), 1e-9 * scale)
+        return Distances(
+            misses.max(),
+            max(face.from_target for face in faces),
+            residual,
+            unmatched=int(np.count_nonzero(gaps)),
+            unmatched_distance=gaps.max(),
+            detail=uncovered if uncovered > residual else 0.0,
+            of_thickness=0.0 if self._problem.strict else relative.max(),
+        ).scaled(1 / scale)
 
-    def _samples(self, count: int) -> tuple[Array, Array]:
-        """Even points of the target, and their normals. Of a cloud only its own: others may lie past its rim."""
-        if not self._bare:
-            return self._surface.samples(count)
-        rows = thin(self._surface.points, count)
-        return self._surface.points[rows], self._surface.normals[rows]
+    def _surface(self, index: int, mesh: Triangulation) -> Surface:
+        """The target of a part, without its specks and tiny handles."""
+        part = self._problem.parts[index]
+        surface = surface_of(part.target)
+        if not isinstance(surface, TriangleSurface):
+            if surface.oriented and not self._problem.partial:
+                check_pieces(mesh, surface.pieces, part.name)
+            return surface
+        rows, notes = reconcile(mesh, surface.mesh, part.name, self._problem.partial)
+        if not notes:
+            return surface
+        kept = TriangleSurface(*surface.mesh[rows].outward())
+        kept.drawn_faces = None if surface.drawn_faces is None else surface.drawn_faces[rows]
+        self.notes, self._dropped = [*self.notes, *notes], self._dropped + len(surface.points) - len(kept.points)
+        return kept
 
-    def _project(self, points: Array, normals: Array | None) -> tuple[Array, Array, Array]:
-        rotation = self.placement.rotation
-        feet, across, found = self._surface.project(
-            self.placement(points), None if normals is None else normals @ rotation.T
-        )
-        return self._back(feet), across @ rotation, found
+    def _lies_on(self, nodes: Array, surfaces: list[Surface], samples: Sequence[Array]) -> bool:
+        """Whether each part lies on its target and covers it, and no landmark asks for a motion."""
+        problem = self._problem
+        if problem.start is None and lengths(problem.landmarks[1] - problem.landmarks[0]).max(initial=0) > ON_TARGET:
+            return False
+        for part, surface, points in zip(problem.parts, surfaces, samples, strict=True):
+            face = FaceMatcher(nodes, problem.boundary.facets[part.rows], surface, None)
+            moved = MovedSkin(face.skin, face.skin.nodes, 1.0)
+            for some in (points[:: 1 + len(points) // 20], points):
+                near = moved.locator.closest(some)
+                if (near.distance - moved.sags(moved.normals, near)).max() > ON_TARGET + 4 * surface.noise:
+                    return False
+        return True
 
-    def _normals(self, moved: Array, signs: Array) -> Array:
-        """The unit normal of each side of each node."""
-        areas = (signs * facet_measures(moved, self._facets))[:, None] * facet_normals(moved, self._facets)
-        return unit(np.column_stack([np.bincount(self._sides.ravel(), column.repeat(3)) for column in areas.T]))
+    def _pair(self, nodes: Array, surfaces: list[Surface], pose: Similarity) -> Pairing:
+        problem, pairing = self._problem, Pairing()
+        tags = np.zeros(len(problem.boundary.facets), int) if problem.tags is None else problem.tags
+        for part, surface in zip(problem.parts, surfaces, strict=True):
+            mesh = Triangulation(nodes, problem.boundary.facets[part.rows])
+            pairing.extend(pair(mesh, tags[part.rows], surface, pose, part.name, problem.partial))
+        return pairing
 
-    def _facing(self, pieces: Array) -> Array:
-        """For each facet, -1 if its piece faces the other way than the target, as the wall of a cavity does."""
-        some = np.arange(0, len(pieces), max(1, len(pieces) // 3000))
-        across = self._project(self._drifted[self._facets[some]].mean(axis=1), None)[1]
-        votes = np.einsum("ni,ni->n", across, facet_normals(self._drifted, self._facets[some]))
-        return np.where(np.bincount(pieces[some], votes, pieces.max() + 1) < 0, -1.0, 1.0)[pieces]
+    def _begin(self, guess: Array) -> None:
+        """Start from nodes (n, 3) that lie near the target, in its coordinates."""
+        scale, skin = self.pose.scale, self._skin
+        self._guess, self._count = guess, _FIRST_NODES
+        for face in self._faces:
+            face.begin(guess, self.placement.scale)
+        # Where a cloud cannot be read without the mesh, neither can its corners.
+        barred = self._on_walls.copy()
+        barred[np.concatenate([face.nodes[~face.readable] for face in self._faces])] = True
+        self._curves = CurveMatcher(self._pairing, guess, skin.nodes, barred, scale)
+        self.outliers = self._dropped + sum(face.outliers for face in self._faces)
+        if self._lacking and not self._problem.partial:
+            faces = [face.misses(guess, scale) for face in self._faces]
+            bare = np.concatenate([face.nodes[face.over_gap] for face in faces])
+            if (share := (skin.spacing[bare] ** 2).sum() / (skin.spacing**2).sum()) > _GAPS:
+                raise InputError(
+                    f"the target shows nothing of about {share:.0%} of the moving boundary: if it is meant to show "
+                    "only some of the shape, say so with partial=True (--partial)"
+                )
 
-    def _sags(self, moved: Array, normals: list[Array], near: Closest) -> Array:
-        """How far a smooth surface through the nodes, with any of these normals, may stray from the facets `near`."""
-        corners = moved[self._facets]
-        arms = corners - corners.mean(axis=1, keepdims=True)
-        heights = np.max([np.abs(np.einsum("nki,nki->nk", arms, each[self._sides])) for each in normals], axis=0)
-        sags = np.zeros(len(moved))
-        np.maximum.at(sags, self._facets.ravel(), heights.ravel())
-        return self._between(sags, near)
-
-    def _between(self, values: Array, near: Closest) -> Array:
-        """Values at the nodes, interpolated. A closest point often lies on an edge, where rounding picks the facet."""
-        return np.einsum("nk,nk...->n...", near.weights, values[self._facets[near.facet]])
+    def _chosen(self, count: int) -> Array:
+        """About `count` even nodes, and those on sharp edges, as bool (n,)."""
+        chosen = np.zeros(len(self._skin.nodes), bool)
+        chosen[self._matched[thin(self._skin.nodes[self._matched], count)]] = True
+        chosen[self._skin.owners[self._skin.sharp]] = True
+        return chosen

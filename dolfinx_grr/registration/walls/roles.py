@@ -62,22 +62,22 @@ class Roles:
             for given in (pairs, declared_periodic(mesh))
         )
         sides = [side for pair in named for side in pair]
-        taken = _within(whole, [slides, follows, *sides])
+        taken = within(whole, [slides, follows, *sides])
         moves = part_of(whole, ~taken) if moving is None else gather_boundary(mesh, moving)
         if len(moves.facets) == 0:
             raise InputError("no facet is moving: the target has nothing to describe")
         clashes = {"moving and sliding": (moves, slides), "moving and free": (moves, follows)}
         for names, (one, other) in (clashes | {"sliding and free": (slides, follows)}).items():
-            if _within(other, [one]).any():
+            if within(other, [one]).any():
                 raise InputError(f"some facets are both {names}")
-        fixed = ~taken & ~_within(whole, [moves]) if moving is not None else np.zeros_like(taken)
-        declared = [pair for pair in declared if not any(_within(side, sides).any() for side in pair)]
-        unheld = part_of(whole, ~fixed & ~_within(whole, [slides]))
+        fixed = ~taken & ~within(whole, [moves]) if moving is not None else np.zeros_like(taken)
+        declared = [pair for pair in declared if not any(within(side, sides).any() for side in pair)]
+        unheld = part_of(whole, ~fixed & ~within(whole, [slides]))
         return cls(moves, part_of(whole, fixed), slides, named, declared, unheld)
 
     def moves(self, side: Boundary) -> bool:
         """Whether the target describes some of these facets."""
-        return bool(_within(side, [self.moving]).any())
+        return bool(within(side, [self.moving]).any())
 
 
 def part_of(boundary: Boundary, chosen: Array) -> Boundary:
@@ -99,7 +99,7 @@ def _as_pairs(periodic: FacetPairs | None) -> list[tuple[ArrayLike, ArrayLike]]:
     raise InputError("periodic must be a list of pairs of sides: [(facets_a, facets_b), ...]")
 
 
-def _within(boundary: Boundary, others: Sequence[Boundary]) -> Array:
+def within(boundary: Boundary, others: Sequence[Boundary]) -> Array:
     """Which facets belong to one of the others too."""
     keys = [_keys(other) for other in others if len(other.facets)]
     if not keys or len(boundary.facets) == 0:

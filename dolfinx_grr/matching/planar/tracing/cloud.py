@@ -29,8 +29,8 @@ _COLLINEAR = 1e-4
 _LITTER, _FAR = 0.011, 0.05
 
 
-def cloud_pieces(points: Array, closed: int, open: int) -> list[Piece]:
-    """Split distinct points into loops and chains, leaving out those that belong to none."""
+def cloud_pieces(points: Array, closed: int, open: int, ends: Array | None = None) -> list[Piece]:
+    """Split distinct points into loops and chains, leaving out those that belong to none. `ends` as in `trace`."""
     count, few = closed + open, len(points) < FEWEST_NOISY
     if len(points) < 3 * closed + 2 * open:
         raise InputError(f"the target has too few distinct points for {count} outline(s): {len(points)}")
@@ -41,7 +41,7 @@ def cloud_pieces(points: Array, closed: int, open: int) -> list[Piece]:
         pieces = [Piece(_loop(group), True) for group in _groups(points, count, 2 if open else 3)]
     if not few and (not pieces or not all(_is_tidy(piece.chain, open > 0) for piece in pieces)):
         pieces = _cleaned(points, pieces, count)
-    return classify(pieces, closed, open)
+    return classify(pieces, closed, open, ends)
 
 
 def _cleaned(points: Array, pieces: list[Piece], count: int) -> list[Piece]:
@@ -97,7 +97,11 @@ def _loop(points: Array) -> Array:
         simple = np.abs(np.diff(z.real[order])).sum() < 2.3 * np.ptp(z.real)
         if pointed and simple and (width < 0.25 or not is_noisy(points[order])):
             order = min(order, sweep(z), key=lambda candidate: roughness(points[candidate]))
-    loop = points[order]
+    return counter_clockwise(points[order])
+
+
+def counter_clockwise(loop: Array) -> Array:
+    """A loop that runs counter-clockwise, from the point farthest from its centroid."""
     local = loop - loop.mean(axis=0)
     start = lengths(local).argmax()
     way = 1 if cross(local, roll(local, -1)).sum() >= 0 else -1

@@ -11,6 +11,7 @@ from dolfinx_grr.matching.planar.tracing.cloud import cloud_pieces
 from dolfinx_grr.matching.planar.tracing.curve import Curve, find_corners, interpolate, oriented
 from dolfinx_grr.matching.planar.tracing.facets import SAME_POINT, Piece, facet_pieces
 from dolfinx_grr.matching.planar.tracing.fit import fit_curve
+from dolfinx_grr.matching.planar.tracing.listed import listed_pieces
 from dolfinx_grr.matching.planar.tracing.noise import declutter, is_noisy, medoids, restore_corners, wide_steps
 from dolfinx_grr.matching.planar.tracing.polygon import area, diameter, height, roll, step_lengths
 from dolfinx_grr.matching.planar.tracing.sample import MOST_POINTS, sample
@@ -39,8 +40,11 @@ class Outline:
     noise: float
 
 
-def trace(shape: Shape, closed: int, open: int = 0) -> Outline:
+def trace(shape: Shape, closed: int, open: int = 0, ends: Array | None = None) -> Outline:
     """Turn a planar shape into `closed` loops and `open` chains. Segments give the order where there are any.
+
+    So do the rows of a cloud, if they draw closed outlines as they stand. `ends` (k, 2, 2) are where the mesh's open
+    curves end, which tells the gap of a nearly closed one from its other steps.
 
     Raises:
         InputError: If the shape plainly has other numbers of loops and chains, or is no curve at all.
@@ -51,8 +55,11 @@ def trace(shape: Shape, closed: int, open: int = 0) -> Outline:
     if (points == points[0]).all():
         raise InputError("all points of the target are equal")
     pieces = None if shape.facets is None else facet_pieces(points, shape.facets, closed, open)
+    if pieces is None and not open:
+        pieces = listed_pieces(points, closed)
     if pieces is None:
-        pieces = cloud_pieces(sample(points), closed, open)
+        pieces = cloud_pieces(sample(points), closed, open, ends)
+    pieces.sort(key=lambda piece: (not piece.closed, round(diameter(piece.chain) / extent(points), 6)))
     noisy = [piece.band is not None or is_noisy(piece.chain) for piece in pieces]
     curves, noises, margins = zip(
         *(_smoothed(piece) if rough else _interpolated(piece) for piece, rough in zip(pieces, noisy, strict=True)),

@@ -13,20 +13,43 @@ from dolfinx_grr.matching.planar.tracing.noise import FEWEST_NOISY, is_noisy, sc
 from dolfinx_grr.matching.planar.tracing.polygon import angle, cross, roll, step_lengths
 from dolfinx_grr.matching.planar.tracing.tour import spanning_tree
 
+# The ends of a nearly closed curve are at most this share of its length apart.
+_NEARLY_CLOSED = 0.1
 
-def classify(pieces: list[Piece], closed: int, open: int) -> list[Piece]:
+
+def classify(pieces: list[Piece], closed: int, open: int, mesh_ends: Array | None = None) -> list[Piece]:
     """Open the loops with the widest gaps, or raise if the cloud plainly has other pieces than are wanted."""
     loops = [piece.chain for piece in pieces]
     joined = sum(_are_one(a, b) for a, b in combinations(loops, 2))
-    found = max(sum(_count_loops(loop) for loop in loops) - joined, 1)
+    found = max(sum(count_loops(loop) for loop in loops) - joined, 1)
     if found != closed + open:
         raise mismatch((max(found - open, 0), min(open, found)), (closed, open))
     pieces = sorted(pieces, key=lambda piece: _openness(piece.chain))
+    if mesh_ends is not None and len(pieces) == found and open and _openness(pieces[closed].chain) == 0:
+        for ends_of_one in mesh_ends:
+            if (opened := _opened_at(pieces, ends_of_one)) is not None:
+                index, path = opened
+                rest, others = (
+                    pieces[:index] + pieces[index + 1 :],
+                    mesh_ends[(mesh_ends != ends_of_one).any(axis=(1, 2))],
+                )
+                return [*(classify(rest, closed, open - 1, others) if rest else []), path]
     gaps = np.array([_openness(piece.chain) for piece in pieces])
     ends = int((gaps[:closed] > WIDEST_GAP).sum() + (gaps[closed:] > 0).sum())
     if len(pieces) != closed + open or ends != open or (gaps[:closed] > WIDEST_GAP).any():
         raise mismatch((len(pieces) - ends, ends), (closed, open))
     return pieces[:closed] + [replace(piece, chain=_path(piece.chain), closed=False) for piece in pieces[closed:]]
+
+
+def _opened_at(pieces: list[Piece], ends: Array) -> tuple[int, Piece] | None:
+    """The loop that passes two `ends` in one step, opened there: a thin flap on a wall has no wider gap than that."""
+    middles = [(piece.chain + roll(piece.chain, -1)) / 2 for piece in pieces]
+    index = int(np.argmin([lengths(middle - ends.mean(axis=0)).min() for middle in middles]))
+    loop, width = pieces[index].chain, lengths(ends[1] - ends[0])
+    misses = np.minimum(*(lengths(loop - a) + lengths(roll(loop, -1) - b) for a, b in (ends, ends[::-1])))
+    if misses.min() > 2 * width or width > _NEARLY_CLOSED * step_lengths(loop).sum():
+        return None
+    return index, replace(pieces[index], chain=roll(loop, -1 - int(misses.argmin())), closed=False)
 
 
 def _openness(loop: Array) -> float:
@@ -40,7 +63,7 @@ def _openness(loop: Array) -> float:
     return share if step[-1] > 2 * step[-2] else min(share, WIDEST_GAP) * (len(loop) < FEWEST_NOISY)
 
 
-def _count_loops(loop: Array) -> int:
+def count_loops(loop: Array) -> int:
     """More than one if the tour veers off to another outline and back by two long steps."""
     step = step_lengths(loop)
     if len(loop) < 12:
@@ -60,7 +83,7 @@ def _count_loops(loop: Array) -> int:
         ]
         shorter = closing[0][-1] + closing[1][-1] < step[i] + step[j]
         if shorter and sum(veers) > np.pi * 0.9 and all(s[-1] < WIDEST_GAP * s.sum() for s in closing):
-            return _count_loops(parts[0]) + _count_loops(parts[1])
+            return count_loops(parts[0]) + count_loops(parts[1])
     return 1
 
 

@@ -1,0 +1,111 @@
+"""Thin walls and sharp edges that a bare cloud is too coarse to show on its own.
+
+A patch that is fitted to such a cloud mixes the two sides of the wall. The mesh knows both sides, so there each point
+of the cloud pulls on the side that is nearest, and a thin edge goes as far out as the cloud does.
+"""
+
+import numpy as np
+
+from dolfinx_grr.arrays import Array, lengths, unit
+from dolfinx_grr.geometry.distance import Closest, Locator
+from dolfinx_grr.matching.surface.base import Surface
+from dolfinx_grr.matching.surface.skin import MovedSkin, Pulls, select
+from dolfinx_grr.matching.thickness import thickness
+from dolfinx_grr.matching.thinning import scatter
+
+# The radius of a cloud's patches, in units of the spacing of its points.
+_PATCH = 2.6
+# The two sides of a thin edge have normals that differ by more than 120°.
+_FOLDED = -0.5
+# The most points of the cloud that pull.
+_MOST = 6000
+# A point that the patches reject is an outlier here only beyond this many times the typical height over the mesh.
+_OUTLIER = 12.0
+# Along a thin edge, so many of the outermost points tell how densely the cloud is sampled.
+_OUTERMOST = 4
+
+
+class ThinParts:
+    """The `nodes` (n,) of a skin, as bool, at which a cloud of `given` points cannot be read without it.
+
+    Attributes:
+        outliers: Which of the given points are ignored, here or by the surface elsewhere.
+    """
+
+    def __init__(self, moved: MovedSkin, nodes: Array, surface: Surface, given: Array) -> None:
+        self.nodes, self._noise, self._radius = nodes, surface.noise, _PATCH * surface.spacing
+        near = moved.locator.closest(given)
+        inside = (moved.between(nodes.astype(float), near) > 0.01) & (near.distance < 2 * self._radius)
+        heights = np.abs(moved.heights(given, near)[0])
+        limit = _OUTLIER * np.median(heights[inside]) + 0.1 * self._radius if inside.any() else 0
+        self.outliers = surface.outliers & ~(inside & (heights < limit))
+        self._all = given[inside & ~self.outliers]
+        self._points = self._all[scatter(self._all, _MOST)] if len(self._all) else self._all
+        mesh = moved.skin.mesh
+        normals = mesh.normals[mesh.hinges // 3]
+        folds = mesh.hinges[np.einsum("hi,hi->h", normals[:, 0], normals[:, 1]) < _FOLDED]
+        self._folds = folds[nodes[mesh.sides[folds[:, 0]]].all(axis=1)]
+
+    @classmethod
+    def of(cls, moved: MovedSkin, surface: Surface, given: Array) -> "ThinParts | None":
+        """Those of a skin that lies near the cloud, or None if it has none."""
+        skin, radius = moved.skin, _PATCH * surface.spacing
+        across = thickness(
+            moved.points[skin.owners], moved.normals, moved.scale * skin.spacing[skin.owners], 20 * radius
+        )
+        unclear = np.zeros(len(moved.points), bool)
+        unclear[skin.owners[across < 1.5 * radius]] = True
+        if skin.bent.any():
+            creases = skin.mesh.sides[skin.mesh.hinges[skin.bent, 0]]
+            near = Locator(moved.points, creases).closest(moved.points)
+            close = np.flatnonzero(near.distance < radius)
+            if len(surface.creases.points):
+                close = close[Locator(surface.creases.points).closest(near.point[close]).distance > radius]
+            unclear[close] = True
+        parts = cls(moved, unclear, surface, given) if unclear.any() else None
+        return parts if parts is not None and len(parts._points) >= _OUTERMOST else None
+
+    def pulls(self, moved: MovedSkin) -> Pulls:
+        """Those of the cloud's points on the sides, and those on the thin edges."""
+        near = moved.locator.closest(self._points)
+        heights, normals = moved.heights(self._points, near)
+        # The sag of a facet is known only roughly, and a single point has all its noise.
+        slack = moved.sags(moved.normals, near) / 2 + 4 * self._noise
+        return Pulls.join([moved.pulls_between(near, heights, normals, slack), self._edge_pulls(moved)[1]])
+
+    def distances(self, moved: MovedSkin) -> tuple[Array, Array]:
+        """For each of the `nodes` its distance from the cloud, and whether any point is near."""
+        nearest = Locator(self._all).closest(moved.points[self.nodes])
+        found = nearest.distance < self._radius
+        near = moved.locator.closest(nearest.point)
+        distances = np.zeros(len(self.nodes))
+        heights = np.maximum(np.abs(moved.heights(nearest.point, near)[0]) - 2 * self._noise, 0)
+        distances[self.nodes] = np.where(found, np.minimum(heights, nearest.distance), nearest.distance)
+        ends, pulls = self._edge_pulls(moved)
+        np.maximum.at(distances, ends.ravel(), lengths(pulls.offset).repeat(2))
+        return distances[self.nodes], found
+
+    def _edge_pulls(self, moved: MovedSkin) -> tuple[Array, Pulls]:
+        """The segments (s, 2) of thin edges that have points nearby, and a pull on each towards the outermost one."""
+        from scipy.spatial import KDTree
+
+        facet, corner = np.divmod(self._folds, 3)
+        ends = moved.mesh.sides[self._folds[:, 0]]
+        middle, span = moved.points[ends].mean(axis=1), np.diff(moved.points[ends], axis=1)[:, 0]
+        tangent = unit(span)
+        inward = moved.points[moved.skin.facets[facet, (corner + 2) % 3]] - middle[:, None]
+        inward -= np.einsum("ski,si->sk", inward, tangent)[..., None] * tangent[:, None]
+        outward = -unit(unit(inward).sum(axis=1))
+        # Seen from a little beyond the edge, the outermost points are among the nearest.
+        index = KDTree(self._all).query(middle + self._radius * outward, min(len(self._all), 12 * _OUTERMOST))[1]
+        offsets = self._all[index] - middle[:, None]
+        along, beyond = (np.einsum("ski,si->sk", offsets, direction) for direction in (tangent, outward))
+        beside = (np.abs(along) < self._radius / 2) & (lengths(offsets) < 3 * self._radius)
+        beyond = -np.sort(-np.where(beside, beyond, -np.inf), axis=1)[:, :_OUTERMOST]
+        rows = np.flatnonzero(np.isfinite(beyond[:, -1]))
+        first, last = beyond[rows, 0] - 2 * self._noise, beyond[rows, -1]
+        # The edge may lie past the outermost point by about the distance between such points.
+        distance = np.where(first > 0, first, np.minimum(beyond[rows, 0] + (beyond[rows, 0] - last), 0))
+        weights = (np.eye(3) + np.roll(np.eye(3), 1, axis=1))[corner[:, 0]] / 2
+        near = select(Closest(middle, lengths(span), facet[:, 0], weights), rows)
+        return ends[rows], moved.pulls_between(near, distance, outward[rows], 2 * self._noise)

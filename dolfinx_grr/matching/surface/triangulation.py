@@ -1,0 +1,129 @@
+"""Triangles that share their vertices: their edges, pieces and rims, and even points on them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_grr.arrays import Array, lengths
+from dolfinx_grr.geometry.distance import facet_measures, facet_normals
+from dolfinx_grr.matching.surface.graph import components, hinges, orient
+
+# Steps of the R2 sequence, which fills a square evenly at any length.
+_STEPS = 1.324717957244746 ** -np.arange(1.0, 3.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Triangulation:
+    """Triangles (m, 3) between `points` (n, 3), not all of which need be used.
+
+    Side 3 f + k of triangle f runs from its corner k to the next. A hinge is an edge with exactly two sides.
+    """
+
+    points: Array
+    facets: Array
+
+    def __getitem__(self, rows: Array) -> "Triangulation":
+        return Triangulation(self.points, self.facets[rows])
+
+    @cached_property
+    def areas(self) -> Array:
+        return facet_measures(self.points, self.facets)
+
+    @cached_property
+    def normals(self) -> Array:
+        return facet_normals(self.points, self.facets)
+
+    @cached_property
+    def centres(self) -> Array:
+        return self.points[self.facets].mean(axis=1)
+
+    @property
+    def centre(self) -> Array:
+        """The centre of the whole area."""
+        return centre_and_radius(self.centres, self.areas)[0]
+
+    @cached_property
+    def sides(self) -> Array:
+        """The two ends of each side, shape (3 m, 2)."""
+        return np.column_stack([self.facets.ravel(), np.roll(self.facets, -1, axis=1).ravel()])
+
+    @cached_property
+    def _hinges(self) -> tuple[Array, Array, Array]:
+        return hinges(self.facets)
+
+    @property
+    def hinges(self) -> Array:
+        """The two sides of each hinge, shape (h, 2)."""
+        return self._hinges[0]
+
+    @property
+    def on_rim(self) -> Array:
+        """Which sides have no neighbour, as bool (3 m,)."""
+        return self._hinges[2].ravel()
+
+    @cached_property
+    def pieces(self) -> Array:
+        """The piece of each triangle. Hinges connect."""
+        return self.regions(np.zeros(len(self.hinges), bool))
+
+    def regions(self, cut: Array) -> Array:
+        """The region of each triangle, counted from 0, when the hinges `cut` (h,) no longer connect."""
+        return components(self.hinges[~cut] // 3, len(self.facets))
+
+    def borders(self, labels: Array) -> Array:
+        """Which hinges lie between triangles of different `labels` (m,)."""
+        return labels[self.hinges[:, 0] // 3] != labels[self.hinges[:, 1] // 3]
+
+    def along(self, segments: Array) -> Array:
+        """Which hinges are among the `segments` (s, 2)."""
+        return np.isin(self.keys(self.sides[self.hinges[:, 0]]), self.keys(segments))
+
+    def keys(self, segments: Array) -> Array:
+        """A number for each segment, whichever way it runs."""
+        return segments.min(axis=1).astype(np.int64) * len(self.points) + segments.max(axis=1)
+
+    def fans(self, cut: Array) -> Array:
+        """A number (m, 3) for each corner, shared around a vertex up to the hinges `cut`. Needs one orientation."""
+        pairs = self.hinges[~cut]
+        ends = pairs - pairs % 3 + (pairs + 1) % 3
+        links = np.column_stack([pairs.ravel(), ends[:, ::-1].ravel()])
+        same = self.facets.ravel()[links[:, 0]] == self.facets.ravel()[links[:, 1]]
+        return components(links[same], self.facets.size).reshape(-1, 3)
+
+    def rims(self) -> list[Array]:
+        """The sides of each connected rim."""
+        sides = np.flatnonzero(self.on_rim)
+        loop = components(self.sides[sides], len(self.points))[self.sides[sides, 0]]
+        return [sides[rows] for rows in groups(loop)]
+
+    def outward(self) -> tuple["Triangulation", bool]:
+        """Each piece turned to face away from what it encloses, and whether all clearly enclose something."""
+        signs, _, clear = orient(self.hinges // 3, self._hinges[1], self.centres, self.normals * self.areas[:, None])
+        return self.turned(signs < 0), clear
+
+    def turned(self, over: Array) -> "Triangulation":
+        """With the triangles `over` (m,) facing the other way."""
+        return Triangulation(self.points, np.where(over[:, None], self.facets[:, ::-1], self.facets))
+
+    def spread(self, count: int) -> tuple[Array, Array]:
+        """`count` points that are spread by area, and the normals there."""
+        serial = np.arange(count) + _STEPS[0]
+        facet = np.searchsorted(np.cumsum(self.areas), serial / count * self.areas.sum())
+        weights = serial[:, None] * _STEPS % 1
+        weights = np.where(weights.sum(axis=1, keepdims=True) > 1, 1 - weights, weights)
+        corners = self.points[self.facets[facet]]
+        return corners[:, 0] + np.einsum("qk,qki->qi", weights, corners[:, 1:] - corners[:, :1]), self.normals[facet]
+
+
+def groups(labels: Array) -> list[Array]:
+    """The rows that hold each label, by rising label."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(labels) else []
+
+
+def centre_and_radius(points: Array, weights: Array) -> tuple[Array, float]:
+    """The weighted mean of points, and their root-mean-square distance from it."""
+    weights = (weights + np.finfo(float).tiny) / (weights + np.finfo(float).tiny).sum()
+    centre = weights @ points
+    return centre, float(np.sqrt(weights @ lengths(points - centre) ** 2))
