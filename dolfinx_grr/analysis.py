@@ -149,11 +149,12 @@ def corner_factor(alpha: float) -> float:
 def _lipschitz(map: Map, points: Array) -> tuple[float, bool]:
     """K, and whether it is proven on a convex set that holds the points."""
     basis, coefficients = map.basis, map.coefficients
-    bound, slope = lipschitz_bound(basis, coefficients), 0.0 if map.correction is None else map.correction.largest[1]
+    bound = lipschitz_bound(basis, coefficients, map.correction)
     if basis.box.contains(map.frame.inward(points)).all():
-        return bound + slope, True
+        return bound, True
     # Splines that fix all faces of their box are the identity beyond them.
-    return max(bound, 1.0) + slope, not any(coefficients.take([0, -1], k).any() for k in range(basis.dim))
+    beyond = 1.0 if map.correction is None else 1 + float(np.linalg.norm(map.correction.bounds.everywhere, 2))
+    return max(bound, beyond), not any(coefficients.take([0, -1], k).any() for k in range(basis.dim))
 
 
 def _distance(one: Shape, other: Shape) -> float:

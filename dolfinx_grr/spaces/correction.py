@@ -14,8 +14,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from dolfinx_grr.arrays import Array, lengths
+from dolfinx_grr.arrays import Array
 from dolfinx_grr.spaces.basis import Matrix
+from dolfinx_grr.spaces.correction_bounds import GradientBounds
 
 # Shifts the grids off round numbers, so that rounding does not decide which cell a node is in.
 _OFFSET = np.array([0.3183098861837907, 0.4142135623730951, 0.6180339887498949])
@@ -23,8 +24,6 @@ _OFFSET = np.array([0.3183098861837907, 0.4142135623730951, 0.6180339887498949])
 _HASH = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0xD6E8FEB86659FD93], dtype=np.uint64)
 # Nodes that a grid of this width cannot tell apart are one node, which takes the mean of their values.
 _FINEST = 1e-11
-# The largest slope of the weight 3 s² - 2 s³.
-_STEEPEST = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +55,7 @@ class Interpolant:
         self.levels: list[_Level] = []
         rows = np.arange(len(nodes))
         while len(rows):
-            cells, local = self._locate(nodes[rows], width)
+            cells, local = self.locate(nodes[rows], width)
             keys, first, columns = np.unique(self._corner_keys(cells), return_index=True, return_inverse=True)
             indices = cells[first // len(self.corners)] + self.corners[first % len(self.corners)]
             columns = columns.reshape(len(rows), -1)
@@ -92,9 +91,9 @@ class Interpolant:
 
     def stencils(self, points: Array, along: int | None) -> Iterator[tuple[Array, Array, Array]]:
         """For each level: the points that it reaches (m,), and their weights and coefficients' rows (m, 2^d)."""
-        rows = np.flatnonzero(self._reached[_bucket(self.key(self._locate(points, self.width)[0]))])
+        rows = np.flatnonzero(self._reached[_bucket(self.key(self.locate(points, self.width)[0]))])
         for level, start in zip(self.levels, self.starts, strict=False):
-            cells, local = self._locate(points[rows], level.width)
+            cells, local = self.locate(points[rows], level.width)
             position, found = level.find(self._corner_keys(cells))
             # The support of each level lies within that of the one before.
             near = found.any(axis=1)
@@ -107,10 +106,6 @@ class Interpolant:
         """A hash of grid indices (..., d). It is additive, so the key of a neighbour is one sum away."""
         return indices.astype(np.uint64) @ _HASH[: self.dim]
 
-    def centres(self, cells: Array) -> Array:
-        """Of cells of the coarsest grid."""
-        return (cells + 0.5 - _OFFSET[: self.dim]) * self.width
-
     @cached_property
     def _reached(self) -> Array:
         """A Bloom filter of the coarsest cells in the support. It spares the search for most nodes of a mesh."""
@@ -121,7 +116,8 @@ class Interpolant:
     def _corner_keys(self, cells: Array) -> Array:
         return self.key(cells)[:, None] + self.key(self.corners)
 
-    def _locate(self, points: Array, width: float) -> tuple[Array, Array]:
+    def locate(self, points: Array, width: float) -> tuple[Array, Array]:
+        """The cell of each point in the grid of this width, and its coordinates there."""
         scaled = np.clip((points + self.width * _OFFSET[: self.dim]) / width, -(2.0**62), 2.0**62)
         cells = np.floor(scaled)
         return cells.astype(np.int64), scaled - cells
@@ -145,51 +141,10 @@ class Correction:
             result[rows] += (weights[:, None] @ self._coefficients.take(columns, axis=0))[:, 0]
         return result
 
-    def bounds(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """Proven upper bounds of the length and of the gradient's Frobenius norm, on boxes with corners (m, d)."""
-        from scipy.spatial import KDTree
-
-        centres, sizes, slopes = self._by_cell
-        radii = ((upper - lower).max(axis=1) + self.interpolant.width) / 2 * (1 + 1e-9)
-        near = KDTree(centres).query_ball_point((lower + upper) / 2, radii, p=np.inf, return_sorted=False)
-        boxes = np.repeat(np.arange(len(near)), [len(cells) for cells in near])
-        cells = np.fromiter(itertools.chain.from_iterable(near), np.intp, len(boxes))
-        result = np.zeros((2, len(near)))
-        np.maximum.at(result[0], boxes, sizes[cells])
-        np.maximum.at(result[1], boxes, slopes[cells])
-        return result[0], result[1]
-
-    @property
-    def largest(self) -> tuple[float, float]:
-        """As `bounds`, over all space."""
-        return float(self._by_cell[1].max()), float(self._by_cell[2].max())
-
     @cached_property
-    def _by_cell(self) -> tuple[Array, Array, Array]:
-        """The centre of each coarsest cell in the support, and the two bounds there.
-
-        In a cell of one level, the value is a convex combination of the corners' values, and a derivative is one of
-        the differences along the edges, times the slope of the weight. The levels add up.
-        """
-        grids = self.interpolant
-        cells = (grids.levels[0].indices[:, None] - grids.corners).reshape(-1, grids.dim)
-        keys, first = np.unique(grids.key(cells), return_index=True)
-        totals = np.zeros((1 + grids.dim, len(keys)))
-        for depth, level in enumerate(grids.levels):
-            values = self._coefficients[grids.starts[depth] : grids.starts[depth + 1]]
-            figures = np.zeros((1 + grids.dim, len(values)))
-            figures[0] = lengths(values)
-            for axis, sign in itertools.product(range(grids.dim), (-1, 1)):
-                position, found = level.find(level.keys + grids.key(sign * np.eye(grids.dim, dtype=int)[axis]))
-                slopes = _STEEPEST / level.width * lengths(values - found[:, None] * values[position])
-                figures[1 + axis] = np.maximum(figures[1 + axis], slopes)
-            owners = np.searchsorted(keys, grids.key((level.indices[:, None] - grids.corners) >> depth))
-            for total, figure in zip(totals, figures, strict=True):
-                largest = np.zeros(len(keys))
-                np.maximum.at(largest, owners.ravel(), figure.repeat(owners.shape[1]))
-                total += largest
-        totals *= 1 + 1e-9
-        return grids.centres(cells[first]), totals[0], lengths(totals[1:].T)
+    def bounds(self) -> GradientBounds:
+        """Proven ranges of the gradient."""
+        return GradientBounds(self.interpolant, self._coefficients)
 
 
 def _blend(local: Array, along: int | None = None) -> Array:

@@ -12,14 +12,14 @@ from dolfinx_grr.geometry.vectors import determinant
 from dolfinx_grr.parallel import gather_all, share
 from dolfinx_grr.spaces.basis import TensorBasis
 from dolfinx_grr.spaces.correction import Correction
-from dolfinx_grr.validity.estimates import Estimate, exact, linearized, minus_norm, norm_bounds
+from dolfinx_grr.validity.estimates import Estimate, exact, linearized, minus_norm
 from dolfinx_grr.validity.patches import Patches
 from dolfinx_grr.validity.region import INSIDE, OUTSIDE, BoxRegion, Region
 
 # The search ends when the bound is this close, relatively, to a value that the map attains.
 _GAP = 0.02
-# Halving need not lessen what a correction may take from the bound, so it goes on only while less than this is left.
-_LEFT_BY_CORRECTION = 0.25
+# With a correction this gap will do: its ranges narrow only in proportion to a patch, not to the square of it.
+_CORRECTED_GAP = 0.25
 # Points of the boundary at which a first value is taken.
 _SEEDS = 2000
 # A map that is known to fold needs no sharp figure: this relative gap will do, or a tenth of it absolutely.
@@ -36,11 +36,11 @@ _EXACT_DEGREE = {2: 15, 3: 11}
 
 @dataclass(frozen=True)
 class JacobianBound:
-    """Two figures for the least value of det ∇Φ on a region.
+    """The least value of det ∇Φ on a region lies between these two.
 
     Attributes:
         lower: Proven, rounding allowed for. If it is positive, the map folds nowhere.
-        attained: The least value met. If it is negative, the map folds, or would without its correction.
+        attained: The least value is no more than this. If it is negative, the map folds.
     """
 
     lower: float
@@ -56,7 +56,8 @@ def jacobian_bound(
 ) -> JacobianBound:
     """Bound det ∇Φ from below on a region, by default the box, for u with `coefficients` (*basis.shape, d). Collective.
 
-    The bound comes within 2% of the minimum unless the map folds or the allowed work runs out; it holds either way.
+    The bound comes within 2% of the minimum, or 25% with a correction, unless the map folds or the allowed work
+    runs out; it holds either way.
     All ranks pass the same arguments and get the same result, whatever their number.
     """
     if not np.isfinite(coefficients).all():
@@ -64,9 +65,13 @@ def jacobian_bound(
     region = region or BoxRegion(basis.box)
     degrees = tuple(basis.dim * axis.degree - 1 for axis in basis.axes)
     estimates: list[Estimate] = [linearized, exact] if max(degrees) <= _EXACT_DEGREE[basis.dim] else [linearized]
-    attained = _least_jacobian(basis, coefficients, None, region.points[:: 1 + len(region.points) // _SEEDS])
-    search = _Search(basis, coefficients, comm, region, correction, attained)
-    return JacobianBound(*search.run(estimates, _jacobian_goal))
+    attained = _least_jacobian(basis, coefficients, correction, region.points[:: 1 + len(region.points) // _SEEDS])
+    gap = _GAP if correction is None else _CORRECTED_GAP
+
+    def goal(attained: float) -> float:
+        return attained * (1 - gap) if attained > 0 else attained - _FOLDED_GAP * max(-attained, 0.1)
+
+    return JacobianBound(*_Search(basis, coefficients, comm, region, correction, attained).run(estimates, goal))
 
 
 def _least_jacobian(basis: TensorBasis, coefficients: Array, correction: Correction | None, points: Array) -> float:
@@ -78,15 +83,11 @@ def _least_jacobian(basis: TensorBasis, coefficients: Array, correction: Correct
     return float(np.where(np.isnan(values), -np.inf, values).min(initial=np.inf))
 
 
-def _jacobian_goal(attained: float) -> float:
-    return attained * (1 - _GAP) if attained > 0 else attained - _FOLDED_GAP * max(-attained, 0.1)
-
-
-def lipschitz_bound(basis: TensorBasis, coefficients: Array) -> float:
-    """A proven upper bound of the spectral norm of I + grad u on the box, as a rule within 2% of its maximum."""
+def lipschitz_bound(basis: TensorBasis, coefficients: Array, correction: Correction | None = None) -> float:
+    """A proven upper bound of the spectral norm of ∇Φ on the box, as a rule within 2% of its maximum."""
     if not np.isfinite(coefficients).all():
         return np.inf
-    search = _Search(basis, coefficients, MPI.COMM_SELF, BoxRegion(basis.box), None, np.inf)
+    search = _Search(basis, coefficients, MPI.COMM_SELF, BoxRegion(basis.box), correction, np.inf)
     return -search.run([minus_norm], lambda value: value * (1 + _GAP))[0]
 
 
@@ -108,32 +109,27 @@ class _Search:
         allowance = max(_WORK // (patches.coefficient_count + _OVERHEAD) // len(estimates) ** 2, 2 * len(patches))
         patches, inside = self._within(patches, np.zeros(len(patches), bool))[:2]
 
-        def doubtful() -> Array:
-            aim = goal(self.attained)
-            return (lower < aim) | ((aim > 0) & (lower - loss < _LEFT_BY_CORRECTION * aim))
-
-        lower, loss = self._bound(patches, inside, estimates[0])
+        lower = self._bound(patches, inside, estimates[0])
         for estimate in estimates[1:]:
-            if (rows := doubtful()).any():
-                lower[rows] = np.maximum(lower[rows], self._bound(patches.select(rows), inside[rows], estimate)[0])
+            if (rows := lower < goal(self.attained)).any():
+                lower[rows] = np.maximum(lower[rows], self._bound(patches.select(rows), inside[rows], estimate))
 
         settled, spent = np.inf, 0
         while True:
-            rows = doubtful() & (patches.level[0] < _DEPTH)
-            settled = min(settled, (lower - loss)[~rows].min(initial=np.inf))
-            patches, inside, lower, loss = patches.select(rows), inside[rows], lower[rows], loss[rows]
-            proven = float(min(settled, (lower - loss).min(initial=np.inf)))
+            rows = (lower < goal(self.attained)) & (patches.level[0] < _DEPTH)
+            settled = min(settled, lower[~rows].min(initial=np.inf))
+            patches, inside, lower = patches.select(rows), inside[rows], lower[rows]
+            proven = float(min(settled, lower.min(initial=np.inf)))
             if len(patches) == 0 or spent >= allowance * (4 if proven <= 0 < self.attained else 1):
                 return proven, self.attained
             # The worst go first, so that the work is well spent if it runs out.
-            worst, rest = np.split(np.argsort(lower - loss, kind="stable"), [1 + allowance // (16 * 2**dim)])
+            worst, rest = np.split(np.argsort(lower, kind="stable"), [1 + allowance // (16 * 2**dim)])
             halves, parents = patches.select(worst).split()
             spent += len(halves)
             halves, within, kept = self._within(halves, inside[worst][parents])
-            parents, (sharper, smaller) = worst[parents[kept]], self._bound(halves, within, estimates[-1])
-            patches, inside = patches.select(rest).join(halves), np.r_[inside[rest], within]
-            lower = np.r_[lower[rest], np.maximum(lower[parents], sharper)]
-            loss = np.r_[loss[rest], np.minimum(loss[parents], smaller)]
+            sharper = np.maximum(lower[worst[parents[kept]]], self._bound(halves, within, estimates[-1]))
+            patches = patches.select(rest).join(halves)
+            inside, lower = np.r_[inside[rest], within], np.r_[lower[rest], sharper]
 
     def _within(self, patches: Patches, inside: Array) -> tuple[Patches, Array, Array]:
         """The patches that meet the region, whether each lies wholly in it, and their rows. Some are known `inside`."""
@@ -143,25 +139,13 @@ class _Search:
         kept = np.flatnonzero(places != OUTSIDE)
         return patches.select(kept), places[kept] == INSIDE, kept
 
-    def _bound(self, patches: Patches, inside: Array, estimate: Estimate) -> tuple[Array, Array]:
-        """On each patch, a lower bound without the correction, and how much less the correction could make it."""
-        mine = [np.empty((0, 4))]
+    def _bound(self, patches: Patches, inside: Array, estimate: Estimate) -> Array:
+        """A lower bound on each patch. Those that lie `inside` the region may lower `attained`."""
+        mine = patches.select(share(self.comm, len(patches)))
         with np.errstate(over="ignore", invalid="ignore"):
-            for gradient, error in patches.gradients(self.coefficients, share(self.comm, len(patches))):
-                norms = np.zeros(error[:2].shape) if self.correction is None else norm_bounds(gradient, error)
-                mine.append(np.column_stack([*estimate(gradient, error), *norms]))
-        lower, values, norm, cofactors = gather_all(self.comm, np.concatenate(mine)).T
-        lower, values = (np.where(np.isfinite(found), found, -np.inf) for found in (lower, values))
-        self.attained = min(self.attained, float(values[inside].min(initial=np.inf)))
-        if self.correction is None:
-            return lower, np.zeros(len(lower))
-        corners = [corner.T for corner in patches.corners()]
-        # det(F + E) = det F + cof F : E + det E, and in 3D also F : cof E. The norm of E is at most `slope`.
-        slope = self.correction.bounds(*corners)[1]
-        higher = slope**2 / 2 if self.basis.dim == 2 else slope**2 * (norm + slope / 3) / np.sqrt(3)
-        loss = np.nan_to_num(cofactors * slope + higher, nan=np.inf) * (1 + 1e-12)
-        # If the correction folds the map, it is better to learn that than to go on halving.
-        centres = np.mean(corners, axis=0)[inside & (lower <= loss)][:_SEEDS]
-        if len(centres) and (least := _least_jacobian(self.basis, self.coefficients, self.correction, centres)) < 0:
-            self.attained = min(self.attained, least)
-        return lower, loss
+            found = [np.column_stack(estimate(*f)) for f in mine.gradients(self.coefficients, self.correction)]
+        lower, upper = gather_all(self.comm, np.concatenate([np.empty((0, 2)), *found])).T
+        self.attained = min(
+            self.attained, float(np.where(np.isfinite(upper), upper, -np.inf)[inside].min(initial=np.inf))
+        )
+        return np.where(np.isfinite(lower), lower, -np.inf)

@@ -11,22 +11,11 @@ from dolfinx_grr.geometry.vectors import adjugate, determinant, largest_stretch
 from dolfinx_grr.validity import bernstein
 from dolfinx_grr.validity.patches import contract, extremes
 
-# From the gradient on some patches and its error (see `Patches.gradients`): a lower bound and a value on each.
+# From the gradient on some patches and its error (see `Patches.gradients`): two bounds on the least value on each.
 type Estimate = Callable[[Array, Array], tuple[Array, Array]]
 
 # Rounding in a few sums and products, relative to the size of their terms.
 _ROUNDING = 64 * np.finfo(float).eps
-
-
-def norm_bounds(gradient: Array, error: Array) -> Array:
-    """Upper bounds of the Frobenius norms of the gradient and of its cofactor matrix, shape (2, n)."""
-    low, high = extremes(_flat(gradient))
-    middle, radius = (high + low) / 2, (high - low) / 2 + error[:, None]
-    size, spread = (np.sqrt((part * part).sum(axis=(0, 1))) for part in (middle, radius))
-    if len(gradient) == 2:
-        return np.array([size + spread] * 2)
-    cofactors = np.sqrt((np.array(adjugate(middle)) ** 2).sum(axis=(0, 1)))
-    return np.array([size + spread, cofactors + (2 * size * spread + spread**2) / np.sqrt(3)])
 
 
 def linearized(gradient: Array, error: Array) -> tuple[Array, Array]:
@@ -45,7 +34,8 @@ def linearized(gradient: Array, error: Array) -> tuple[Array, Array]:
     if dim == 3:
         rest += sum(_permanent(np.where(np.arange(3)[:, None, None] == k, size, radius)) for k in range(3))
     lower = extremes(np.asarray(linear))[0] - (dim - 1) * determinant(middle) - rest
-    return lower - _perturbation(size + radius, error), extremes(determinant(_corners(gradient)))[0]
+    allowance = _perturbation(size + radius, error)
+    return lower - allowance, extremes(determinant(_corners(gradient)))[0] + allowance
 
 
 def exact(gradient: Array, error: Array) -> tuple[Array, Array]:
@@ -58,15 +48,16 @@ def exact(gradient: Array, error: Array) -> tuple[Array, Array]:
     size = np.maximum(high, -low)
     # An error at the grid points grows between them by the Lebesgue constant at most, whatever it does to coefficients.
     growth = sum(np.abs(matrix).sum(axis=0).max() for matrix in from_grid)
-    allowance = _perturbation(size, error) + growth * _ROUNDING * _permanent(size)
-    allowance *= bernstein.lebesgue(max(map(len, from_grid))) ** dim
-    return extremes(coefficients.reshape(len(values), -1))[0] - allowance, extremes(values)[0]
+    rounding = (1 + growth) * _ROUNDING * _permanent(size) * bernstein.lebesgue(max(map(len, from_grid))) ** dim
+    allowance = _perturbation(size, error) + rounding
+    return extremes(coefficients.reshape(len(values), -1))[0] - allowance, extremes(values)[0] + allowance
 
 
 def minus_norm(gradient: Array, error: Array) -> tuple[Array, Array]:
     """The gradient is a convex combination of its coefficient matrices, and a norm is convex."""
     upper = extremes(largest_stretch(_flat(gradient)))[1] * (1 + 1e-7)  # the closed form keeps half the digits
-    return -upper - len(gradient) * error.max(axis=0), -extremes(largest_stretch(_corners(gradient)))[1]
+    allowance = len(gradient) * error.max(axis=0)
+    return -upper - allowance, allowance - extremes(largest_stretch(_corners(gradient)))[1]
 
 
 @functools.cache

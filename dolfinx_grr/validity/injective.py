@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfinx_grr.arrays import Array, blocks
 from dolfinx_grr.geometry.boxtree import BoxSearch
-from dolfinx_grr.geometry.vectors import adjugate, determinant, dot, largest_stretch
+from dolfinx_grr.geometry.vectors import adjugate, determinant
 from dolfinx_grr.spaces.basis import TensorBasis
 from dolfinx_grr.spaces.correction import Correction
 from dolfinx_grr.validity.crossing import neighbours
@@ -24,8 +24,8 @@ _PAIRS, _COEFFICIENTS = {2: 10**6, 3: 10**7}, 15 * 10**7
 _DEPTH = 20
 # The patch around a probe is halved this often to begin with, so that it is small against the others.
 _PROBE_LEVEL = 8
-# Far more than the rounding in values, inverses and minors, relative to their terms.
-_MARGIN = 1e-10
+# Far more than the rounding in inverses and minors, and in values of the map, relative to their terms.
+_MARGIN, _ROUNDING = 1e-10, 1e-12
 # Pairs tested at a time, so that temporaries stay in cache.
 _BLOCK = 4096
 
@@ -37,25 +37,21 @@ class _Images:
     lower: Array  # corners of the patch, (d, n)
     upper: Array
     centre: Array  # Φ at its centre, (d, n)
-    low: Array  # the range of ∇Φ without the correction, (column, row, n)
+    low: Array  # the range of ∇Φ, (column, row, n)
     high: Array
-    slope: Array  # a bound on the norm of the correction's gradient, (n,)
-    drift: Array  # and on how far the correction strays from its value at the centre, rounding included
+    rounding: Array  # in `centre`, (n,)
     reach: Array  # Φ stays this close to `centre` along each axis, (d, n)
 
     @classmethod
     def of(cls, patches: Patches, coefficients: Array, correction: Correction | None) -> "_Images":
         lower, upper = patches.corners()
-        centres, radii = (lower + upper).T / 2, (upper - lower) / 2
-        low, high = _ranges(patches, coefficients)
-        images, slope = centres + patches.basis.evaluate(coefficients, centres), np.zeros(len(patches))
-        drift = _MARGIN * (np.abs(centres).max(axis=1) + np.abs(coefficients).max())
+        centres, (low, high) = (lower + upper).T / 2, _ranges(patches, coefficients, correction)
+        images = centres + patches.basis.evaluate(coefficients, centres)
         if correction is not None:
-            size, slope = correction.bounds(lower.T, upper.T)
             images += correction(centres)
-            drift += np.minimum(2 * size, slope * np.sqrt(dot(radii, radii)))
-        reach = np.einsum("jin,jn->in", np.maximum(high, -low), radii) + drift
-        return cls(lower, upper, images.T, low, high, slope, drift, reach)
+        rounding = _ROUNDING * (np.abs(centres).max(axis=1) + np.abs(coefficients).max())
+        reach = np.einsum("jin,jn->in", np.maximum(high, -low), upper - lower) / 2 + rounding
+        return cls(lower, upper, images.T, low, high, rounding, reach)
 
     def select(self, indices: Array) -> "_Images":
         return _Images(*(getattr(self, entry.name).take(indices, axis=-1) for entry in fields(self)))
@@ -75,9 +71,8 @@ def boundary_embeds(
         return False
     patches = Patches.covering(basis, coefficients, region.lower, region.upper)
     # A mild map passes the first test on the whole box at once.
-    low, high = _ranges(patches, coefficients)
-    slope = np.array([0.0 if correction is None else correction.largest[1]])
-    if _regular(low.min(axis=2, keepdims=True), high.max(axis=2, keepdims=True), slope)[0]:
+    low, high = _ranges(patches, coefficients, correction)
+    if _regular(low.min(axis=2, keepdims=True), high.max(axis=2, keepdims=True))[0]:
         return True
 
     # A boundary of one piece needs no probe: it cannot lie wholly within the image of the interior.
@@ -137,7 +132,7 @@ def _doubtful(images: _Images, pairs: Array) -> tuple[Array, Array]:
         touch = ((a.lower <= b.upper) & (b.lower <= a.upper)).all(axis=0)
         passed, rows = np.empty(len(near), bool), np.flatnonzero(touch)
         low, high = np.minimum(a.low, b.low).take(rows, axis=2), np.maximum(a.high, b.high).take(rows, axis=2)
-        passed[touch] = _regular(low, high, np.maximum(a.slope, b.slope)[touch])
+        passed[touch] = _regular(low, high)
         passed[~touch] = _apart(a.select(np.flatnonzero(~touch)), b.select(np.flatnonzero(~touch)))
         doubtful[block.start + near], touching[block.start + near] = ~passed, touch
     return pairs[:, doubtful], touching[doubtful]
@@ -166,33 +161,27 @@ def _pairs_of_parts(pairs: Array, parents: Array, counts: Array) -> Array:
     return order[starts[pairs] + within][:, (pairs[0] != pairs[1]) | (within[0] <= within[1])]
 
 
-def _ranges(patches: Patches, coefficients: Array) -> tuple[Array, Array]:
-    """The least and the greatest value of each entry of I + grad u on each patch, shapes (column, row, n)."""
+def _ranges(patches: Patches, coefficients: Array, correction: Correction | None) -> tuple[Array, Array]:
+    """The least and the greatest value of each entry of ∇Φ on each patch, shapes (column, row, n)."""
     dim = patches.basis.dim
     found = [np.empty((2, dim, dim, 0))]
-    for gradient, error in patches.gradients(coefficients, slice(None)):
+    for gradient, error in patches.gradients(coefficients, correction):
         low, high = extremes(gradient.reshape(*gradient.shape[:3], -1))
         found.append(np.array([low - error[:, None], high + error[:, None]]))
     low, high = np.concatenate(found, axis=3)
     return low, high
 
 
-def _regular(low: Array, high: Array, slope: Array) -> Array:
-    """Whether no matrix is singular that is within `slope`, in norm, of one with entries between `low` and `high`.
+def _regular(low: Array, high: Array) -> Array:
+    """Whether no matrix with entries between `low` and `high` is singular.
 
-    With M the middle and R the radius of the range, it is enough that |M⁻¹| (R + slope) has a spectral radius below
-    1, which leading minors tell; or that the norm of |M⁻¹| R, plus `slope` times that of M⁻¹, is below 1.
+    That is so if the spectral radius of |middle⁻¹| radius is below 1, which the leading minors below tell.
     """
     middle = (low + high) / 2
     radius = (high - low) / 2 + _MARGIN * np.abs(middle).max(axis=(0, 1))
-    rows, det = np.array(adjugate(middle)), np.abs(determinant(middle))
-    spread = np.einsum("ikn,jkn->ijn", np.abs(rows), radius)
-    matrix = det * np.eye(len(low))[:, :, None] - spread - slope * np.abs(rows).sum(axis=1, keepdims=True)
-    regular = (matrix[0, 0] > 0) & (determinant(matrix[:2, :2]) > 0) & (determinant(matrix) > 0)
-    if len(rest := np.flatnonzero(~regular & (slope > 0))):
-        norms = largest_stretch(spread[..., rest]) + slope[rest] * largest_stretch(rows[..., rest])
-        regular[rest] = norms * (1 + 1e-7) < det[rest]  # the closed form keeps half the digits
-    return regular
+    spread = np.einsum("ikn,jkn->ijn", np.abs(adjugate(middle)), radius)
+    matrix = np.abs(determinant(middle)) * np.eye(len(low))[:, :, None] - spread
+    return (matrix[0, 0] > 0) & (determinant(matrix[:2, :2]) > 0) & (determinant(matrix) > 0)
 
 
 def _apart(a: _Images, b: _Images) -> Array:
@@ -204,4 +193,4 @@ def _apart(a: _Images, b: _Images) -> Array:
         slopes = np.abs(np.einsum("kin,jin->kjn", axes, side.low + side.high))
         slopes += np.einsum("kin,jin->kjn", sizes, side.high - side.low)
         room -= np.einsum("kjn,jn->kn", slopes, side.upper - side.lower) / 4
-    return (room > np.sqrt((axes * axes).sum(axis=1)) * (a.drift + b.drift)).any(axis=0)
+    return (room > np.sqrt((axes * axes).sum(axis=1)) * (a.rounding + b.rounding)).any(axis=0)

@@ -16,6 +16,7 @@ from dolfinx_grr.arrays import Array, blocks
 from dolfinx_grr.geometry.vectors import ratio
 from dolfinx_grr.spaces.axes import Axis, SplineAxis
 from dolfinx_grr.spaces.basis import TensorBasis
+from dolfinx_grr.spaces.correction import Correction
 from dolfinx_grr.validity import bernstein
 
 # Coefficients converted at a time, so that temporaries stay in cache.
@@ -123,8 +124,10 @@ class Patches:
         index, level = (self.index << axes)[:, parents] + steps[:, part], (self.level + axes)[:, parents]
         return replace(self, index=index, level=level), parents
 
-    def gradients(self, coefficients: Array, part: slice) -> Iterator[tuple[Array, Array]]:
-        """I + grad u on the patches of `part`, in blocks. A patch gets the same numbers in any part.
+    def gradients(self, coefficients: Array, correction: Correction | None) -> Iterator[tuple[Array, Array]]:
+        """∇Φ on the patches, in blocks. A patch gets the same numbers whichever others come with it.
+
+        A correction adds the middle of its range to the coefficients, and the rest to the error.
 
         Yields:
             Bernstein coefficients F[column, row, patch, k_1, ..., k_d], and for each column and patch, shape
@@ -136,9 +139,10 @@ class Patches:
         sizes = [axis.degree + 1 for axis in axes]
         tables = [_Intervals.of(*row) for row in zip(self.lines, self.index, self.level, strict=True)]
         windows = np.moveaxis(sliding_window_view(coefficients, sizes, tuple(range(dim))), dim, -1)  # type: ignore[call-overload]
-        mine = np.arange(len(self))[part]
-        for block in blocks(len(mine), 1 + _BLOCK // self.coefficient_count):
-            rows = [(table, table.row[mine[block]]) for table in tables]
+        if correction is not None:
+            low, high = correction.bounds.on(*(corner.T for corner in self.corners()))
+        for block in blocks(len(self), 1 + _BLOCK // self.coefficient_count):
+            rows = [(table, table.row[block]) for table in tables]
             local = windows[tuple(table.first[row] for table, row in rows)]
             magnitudes = np.abs(local)
             gradient, error = np.empty((dim, dim, len(local), *sizes)), np.empty((dim, len(local)))
@@ -148,6 +152,9 @@ class Patches:
                 gradient[column, column] += 1
                 size = contract(magnitudes, [t.sizes[at] for t, at in factors]).reshape(-1, dim).sum(axis=1)
                 error[column] = (1 + size) * np.expm1(sum(t.errors[at] for t, at in factors))
+            if correction is not None:
+                gradient += ((low + high)[..., block] / 2).reshape(dim, dim, -1, *[1] * dim)
+                error += (high - low)[..., block].max(axis=1) / 2
             yield gradient, error
 
 

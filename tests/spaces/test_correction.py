@@ -45,10 +45,13 @@ def test_the_table_and_the_adjoint(correction):
     assert work == pytest.approx(np.vdot(forces, correction(points)), rel=1e-10)
 
 
-def test_the_bounds_hold_and_are_of_use(correction):
-    points = probes(correction)
-    sizes, slopes = correction.bounds(points, points)
-    gradients = np.stack([correction(points, axis) for axis in range(points.shape[1])], axis=2)
-    assert (np.linalg.norm(correction(points), axis=1) <= sizes).all()
-    assert (np.linalg.norm(gradients, axis=(1, 2)) <= slopes).all()
-    assert slopes.max() <= correction.largest[1] < 0.1
+def test_the_ranges_of_the_gradient_hold_and_close_in(correction):
+    points, rng = probes(correction), np.random.default_rng(3)
+    gradients = np.array([correction(points, axis).T for axis in range(points.shape[1])])
+    below, above = rng.random((2, *points.shape)) * 10 ** rng.uniform(-8, 1, (len(points), 1))
+    low, high = correction.bounds.on(points - below, points + above)
+    assert (low <= gradients).all() and (gradients <= high).all()
+    assert (np.abs(gradients).max(axis=2) <= correction.bounds.everywhere).all()
+    assert correction.bounds.everywhere.max() < 0.1
+    low, high = correction.bounds.on(points, points)
+    assert (high - low).max() < 1e-9
