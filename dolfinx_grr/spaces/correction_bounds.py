@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 
 # The largest slope of the weight 3 s² - 2 s³.
 _STEEPEST = 1.5
-# Grids above the coarsest level, each twice as wide, that only hold bounds for large boxes.
-_ABOVE = 6
+# Grids above the coarsest level, each twice as wide, that only hold bounds for large boxes, as in a far field.
+_ABOVE = 24
 # Far more than the rounding in a range, relative to its terms.
 _MARGIN = 1e-9
 # Boxes handled at a time, so that temporaries stay in cache.
