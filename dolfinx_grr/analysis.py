@@ -11,12 +11,12 @@ from dolfinx_grr.arrays import Array, as_points, is_planar, lengths
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.boundary import gather_boundary
 from dolfinx_grr.geometry.distance import Locator
-from dolfinx_grr.geometry.element import Element
 from dolfinx_grr.geometry.farthest import farthest
 from dolfinx_grr.parallel import collective
 from dolfinx_grr.registration.map import Map
 from dolfinx_grr.shape import Shape, as_shape
 from dolfinx_grr.validity.bounds import lipschitz_bound
+from dolfinx_grr.validity.reference import Reference
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh
@@ -106,8 +106,7 @@ def error_bound(
         assumed.append("the matches lie on the target")
     else:
         misfit += _distance(Shape(y), shape)
-    element = Element.of(mesh)
-    if element.degree > 1 or element.cell == "hexahedron":
+    if Reference.of(mesh).domain.degree > 1:
         assumed.append("the boundary is flat between its nodes")
     return ErrorBound(
         misfit,
@@ -163,7 +162,7 @@ def _distance(one: Shape, other: Shape) -> float:
 
 def _shape(given: Outlined, name: str) -> Shape:
     if isinstance(given, Shape):
-        return given
+        return given.outer()
     if hasattr(given, "topology"):
         boundary = gather_boundary(given)
         return Shape(boundary.points, boundary.facets)

@@ -24,8 +24,10 @@ _CORRECTED_GAP = 0.25
 _SEEDS = 2000
 # A map that is known to fold needs no sharp figure: this relative gap will do, or a tenth of it absolutely.
 _FOLDED_GAP = 0.2
-# Coefficients that subdivision may convert, about a second's work. An unsettled sign is allowed four times as many.
+# Coefficients that subdivision may convert, about a second's work.
 _WORK = 8 * 10**7
+# The multiples of that for a Jacobian whose sign is unsettled, and for one that is known to be negative.
+_UNSETTLED, _FOLDED = 4, 1 / 16
 # The fixed cost of a patch, in coefficients.
 _OVERHEAD = 200
 # After this many halvings the bounds differ from the values by little more than rounding.
@@ -104,7 +106,7 @@ class _Search:
 
     def run(self, estimates: list[Estimate], goal: Callable[[float], float]) -> tuple[float, float]:
         """A lower bound and the least value met. The last of `estimates` is the sharpest."""
-        dim = self.basis.dim
+        dim, jacobian = self.basis.dim, minus_norm not in estimates
         patches = Patches.covering(self.basis, self.coefficients, self.region.lower, self.region.upper)
         allowance = max(_WORK // (patches.coefficient_count + _OVERHEAD) // len(estimates) ** 2, 2 * len(patches))
         patches, inside = self._within(patches, np.zeros(len(patches), bool))[:2]
@@ -120,7 +122,8 @@ class _Search:
             settled = min(settled, lower[~rows].min(initial=np.inf))
             patches, inside, lower = patches.select(rows), inside[rows], lower[rows]
             proven = float(min(settled, lower.min(initial=np.inf)))
-            if len(patches) == 0 or spent >= allowance * (4 if proven <= 0 < self.attained else 1):
+            part = _UNSETTLED if proven <= 0 < self.attained else _FOLDED if self.attained < 0 and jacobian else 1
+            if len(patches) == 0 or spent >= allowance * part:
                 return proven, self.attained
             # The worst go first, so that the work is well spent if it runs out.
             worst, rest = np.split(np.argsort(lower, kind="stable"), [1 + allowance // (16 * 2**dim)])

@@ -103,7 +103,7 @@ class Domain:
 
         Such are the lips of a slit, and the wall between two zones. They bound nothing.
         """
-        if self._has_twins:
+        if self.has_twins:
             names = self._names(points)
             single = zip(self.sides, self._single(names, points), strict=True)
             kept = np.flatnonzero(np.concatenate([np.tile(mine, len(sides.corners)) for sides, mine in single]))
@@ -117,7 +117,8 @@ class Domain:
         return np.hstack([part for sides in self.sides for part in sides.nodes[sides.corners]])
 
     @functools.cached_property
-    def _has_twins(self) -> bool:
+    def has_twins(self) -> bool:
+        """Whether some nodes coincide in the unmoved mesh."""
         return bool((self._names(self.points) != np.arange(len(self.points))).any())
 
     def _names(self, points: Array) -> Array:

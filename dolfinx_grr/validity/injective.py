@@ -19,11 +19,11 @@ from dolfinx_grr.validity.patches import Patches, extremes
 from dolfinx_grr.validity.region import BOUNDARY, INSIDE, OUTSIDE, Region
 
 # The proof is given up after about this many pairs, by dimension, or Bernstein coefficients: seconds of work at most.
-_PAIRS, _COEFFICIENTS = {2: 10**6, 3: 10**7}, 15 * 10**7
+_PAIRS, _COEFFICIENTS = {2: 2 * 10**5, 3: 10**7}, 15 * 10**7
 # It is also given up after this many halvings, which leave patches of a millionth of a piece.
 _DEPTH = 20
-# The patch around a probe is halved this often to begin with, so that it is small against the others.
-_PROBE_LEVEL = 8
+# The patch around a probe is halved this often to begin with, so that only the other patch of a pair ever is.
+_PROBE_LEVEL = _DEPTH + 2
 # Far more than the rounding in inverses and minors, and in values of the map, relative to their terms.
 _MARGIN, _ROUNDING = 1e-10, 1e-12
 # Pairs tested at a time, so that temporaries stay in cache.

@@ -5,6 +5,7 @@ facets cross, and if it is 1 just inside each sheet of facets. docs/validity.md 
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -50,16 +51,26 @@ class Overlaps:
         """An unmoved place that would lie in another cell, were the boundary's nodes at `points`. Collective."""
         if not np.isfinite(points).all():
             return self._domain.points[np.isfinite(points).all(axis=1).argmin()]
-        if star_shaped(self._domain.surface(points)):
+        if self._star and star_shaped(self._domain.surface(points)):
             return None
         surface, kept = self._domain.welded(points)
         pairs = self._meeting(surface)
+        sheets = _sheets(surface, pairs) if len(pairs) or self._domain.has_twins else self._sheets
         if self._allowed is None:
-            if len(pairs) == 0 and not _offenders(surface, pairs, np.zeros(len(kept))).any():
+            if len(pairs) == 0 and not _buried(surface, sheets, np.zeros(len(kept))).any():
                 return None
             self._allowed = self._unmoved_depths()
-        offenders = kept[_offenders(surface, pairs, self._allowed[kept])]
+        offenders = kept[_offenders(surface, pairs, sheets, self._allowed[kept])]
         return self._domain.points[self._domain.vertices[:, offenders[0]]].mean(axis=0) if len(offenders) else None
+
+    @cached_property
+    def _star(self) -> bool:
+        """Whether the quick test for a star-shaped body is worth trying: it passes before the mesh is moved."""
+        return star_shaped(self._domain.surface(self._domain.points))
+
+    @cached_property
+    def _sheets(self) -> Array:
+        return _sheets(self._domain.surface(self._domain.points), np.empty((0, 2), np.intp))
 
     def _meeting(self, surface: Surface) -> Array:
         """The pairs of facets that may meet, shape (k, 2)."""
@@ -77,8 +88,9 @@ class Overlaps:
         domain = self._domain
         surface, kept = domain.welded(domain.points)
         pairs, depths = self._meeting(surface), np.zeros(domain.vertices.shape[1])
+        sheets = _sheets(surface, pairs)
         for depth in (*_DEPTHS, np.inf):
-            if not (offenders := _offenders(surface, pairs, depths[kept])).any():
+            if not (offenders := _offenders(surface, pairs, sheets, depths[kept])).any():
                 break
             depths[kept[offenders]] = depth
         at_nodes = np.zeros(len(domain.points))
@@ -86,11 +98,9 @@ class Overlaps:
         return _STRETCH * at_nodes[domain.vertices].max(axis=0)
 
 
-def _offenders(surface: Surface, pairs: Array, depths: Array) -> Array:
+def _offenders(surface: Surface, pairs: Array, sheets: Array, depths: Array) -> Array:
     """Which facets lie in another cell by more than their `depths`, given the `pairs` that meet."""
-    offenders, touching = np.zeros((2, len(surface)), bool)
-    touching[pairs] = True
-    excused = np.isinf(depths)
+    offenders, excused = _buried(surface, sheets, depths), np.isinf(depths)
     pairs = pairs[~excused[pairs].all(axis=1)]
     strict = (depths[pairs] == 0).any(axis=1)
     offenders[pairs[strict]] = True
@@ -98,17 +108,20 @@ def _offenders(surface: Surface, pairs: Array, depths: Array) -> Array:
         used, rows = np.unique(pairs, return_inverse=True)
         drawn = _drawn_back(surface.select(used), np.minimum(depths[used], _STRETCH * _DEPTHS[-1]))
         offenders[pairs[meeting(drawn, *rows.reshape(-1, 2).T)]] = True
+    return offenders & ~excused
 
-    sheets = _sheets(surface, touching)
-    if sheets.any():
-        rest = np.flatnonzero(~offenders & ~excused)
-        probes = rest[np.unique(sheets[rest], return_index=True)[1]]
-        chosen = surface.select(probes)
-        points = chosen.at(_PROBE[surface.dim]) + chosen.inward(np.maximum(depths[probes], COINCIDENT))
+
+def _buried(surface: Surface, sheets: Array, depths: Array) -> Array:
+    """Which facets belong to a sheet that lies in other cells, as a point just inside one facet of each tells."""
+    buried = np.zeros(sheets.max() + 1, bool)
+    if len(buried) > 1 and len(rest := np.flatnonzero(np.isfinite(depths))):
+        labels, first = np.unique(sheets[rest], return_index=True)
+        chosen, depths = surface.select(rest[first]), depths[rest[first]]
+        points = chosen.at(_PROBE[surface.dim]) + chosen.inward(np.maximum(depths, COINCIDENT))
         windings = SurfaceSearch(surface).windings(points)
         # A facet that is drawn far back may leave a thin body on its other side.
-        offenders |= np.isin(sheets, sheets[probes[(windings > 1) | ((windings < 1) & (depths[probes] == 0))]])
-    return offenders & ~excused
+        buried[labels] = (windings > 1) | ((windings < 1) & (depths == 0))
+    return buried[sheets]
 
 
 def _drawn_back(surface: Surface, depths: Array) -> Surface:
@@ -122,10 +135,10 @@ def _drawn_back(surface: Surface, depths: Array) -> Surface:
     return replace(surface, net=net, vertices=np.arange(surface.vertices.size).reshape(dim, -1))
 
 
-def _sheets(surface: Surface, touching: Array) -> Array:
+def _sheets(surface: Surface, pairs: Array) -> Array:
     """Labels of the sets of facets along which the winding number cannot change.
 
-    Facets are joined where just two share an edge (in 2D, an end), unless one of them is `touching` another facet.
+    Facets are joined where just two share an edge (in 2D, an end), unless one of them is in the `pairs` that meet.
     """
     start, count = surface.vertices.astype(np.int64), len(surface)
     end = np.roll(start, -1, axis=0)
@@ -136,5 +149,5 @@ def _sheets(surface: Surface, touching: Array) -> Array:
     first = np.flatnonzero(np.diff(joints[order], prepend=-1, append=-1))
     first = first[:-1][np.diff(first) == 2]
     one, other = order[first] % count, order[first + 1] % count
-    joined = ~touching[one] & ~touching[other]
+    joined = ~np.isin([one, other], pairs).any(axis=0)
     return connect(count, one[joined], other[joined])

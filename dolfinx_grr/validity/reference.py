@@ -1,7 +1,6 @@
 """A mesh before it is moved, and the verdict on where a map would put it."""
 
 import weakref
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from mpi4py import MPI
@@ -17,6 +16,7 @@ from dolfinx_grr.validity.cells import Cells
 from dolfinx_grr.validity.domain import Domain
 from dolfinx_grr.validity.overlap import Overlaps
 from dolfinx_grr.validity.true_cells import true_cells
+from dolfinx_grr.validity.verdict import Verdict, in_words
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh
@@ -25,55 +25,6 @@ if TYPE_CHECKING:
 _TIE = 1e-9
 _INHERITED = "some cells overlap in the unmoved mesh already, as overset zones do; those overlaps were not judged"
 _KNOWN: "weakref.WeakKeyDictionary[Mesh, Reference]" = weakref.WeakKeyDictionary()
-
-
-@dataclass(frozen=True, eq=False)
-class Verdict:
-    """The state of a moved mesh. `x` and `distortion` are this rank's; the rest is the same on all ranks.
-
-    Attributes:
-        x: The moved nodes.
-        distortion: Of each owned cell, as in `Cells.distortion`.
-        inverted: The number of cells that change sign.
-        overlap: If no cell is inverted, a place in the unmoved mesh that would lie in another cell; or None.
-        quality: The least cell quality; 0 if a cell is inverted.
-        worst: The largest distortion.
-        cell: The input number of the worst cell: the first that is inverted, or else the one of least quality.
-        centre: The mean of that cell's vertices in the unmoved mesh.
-        notes: What a report should say besides.
-    """
-
-    x: Array
-    distortion: Array
-    inverted: int
-    overlap: tuple[float, ...] | None
-    quality: float
-    worst: float
-    cell: int
-    centre: tuple[float, ...]
-    notes: tuple[str, ...] = ()
-
-    @property
-    def crossed(self) -> bool:
-        """Whether cells overlap although none is inverted."""
-        return self.overlap is not None
-
-    @property
-    def valid(self) -> bool:
-        return self.inverted == 0 and not self.crossed
-
-    @property
-    def fault(self) -> str:
-        """Why the mesh is not valid, in words."""
-        if self.overlap is not None:
-            return (
-                f"the boundary would cross itself or lie inside the mesh, at {_place(self.overlap)} of the unmoved mesh"
-            )
-        return f"{self.inverted} cells would be inverted, such as cell {self.cell} at {_place(self.centre)}"
-
-
-def _place(point: tuple[float, ...]) -> str:
-    return f"({', '.join(f'{value:.6g}' for value in point)})"
 
 
 class Reference:
@@ -112,7 +63,7 @@ class Reference:
         self.quality = self.comm.allreduce(float(qualities.min(initial=1)), op=MPI.MIN)
         if flat := self.comm.allreduce(int((self._signs == 0).sum())):
             _, cell, centre = self._worst_cell(np.abs(self._signs))
-            where = f"cell {cell} at {_place(centre)}"
+            where = f"cell {cell} at {in_words(centre)}"
             raise InputError(
                 f"the reference mesh is already folded: {flat} of its cells are flat or fold inside, such as {where}"
             )

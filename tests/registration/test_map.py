@@ -4,6 +4,7 @@ import pickle
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 import pytest
 from dolfinx import fem
@@ -119,3 +120,16 @@ def test_a_result_can_be_sent_to_another_process():
     mesh, x = unit_mesh(MPI.COMM_SELF, "triangle"), np.random.default_rng(0).random((9, 2))
     result = grr.register(mesh, x + 0.1 * x**2, source=x)
     assert pickle.loads(pickle.dumps(result)).report.as_dict() == result.report.as_dict()
+
+
+@pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
+def test_a_sub_mesh_is_registered_certified_and_moved(comm, cell):
+    parent = unit_mesh(comm, cell)
+    dim = parent.topology.dim
+    cells = dolfinx.mesh.locate_entities(parent, dim, lambda x: x[0] < 0.7)
+    mesh, x = dolfinx.mesh.create_submesh(parent, dim, cells)[0], np.random.default_rng(0).random((12, dim)) / 2
+    result = grr.register(mesh, x + 0.05 * x**2, source=x)
+    assert result.report.valid and result.report.certified
+    expected = result.map(mesh.geometry.x)
+    result.map.deform(mesh)
+    assert np.allclose(mesh.geometry.x, expected)

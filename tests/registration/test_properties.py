@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from bodies import deepest_overlap
 from dolfinx import mesh as meshes
 from morphs import SQUARE, least_quality, turn
 
@@ -44,28 +45,33 @@ def test_order_and_duplicates_do_not_matter(plain):
     assert np.abs(morphed(cloud, np.eye(2), 0.0) - plain).max() < 4e-5
 
 
-def wild_target(seed):
+def wild_target(seed, wildness):
+    """Scattered points, random partners, or a curve that may cross itself. With no `wildness`, all are plain."""
     rng = np.random.default_rng(seed)
     if seed % 3 == 0:
-        return {"target": rng.normal(size=(rng.integers(3, 60), 2))}
+        return {"target": SQUARE[::4] + wildness * rng.normal(size=SQUARE[::4].shape)}
     if seed % 3 == 1:
-        return {"target": rng.random((6, 2)), "source": SQUARE[::20]}
+        return {"target": SQUARE[::20] + wildness * rng.normal(size=SQUARE[::20].shape), "source": SQUARE[::20]}
     t = np.linspace(0, 2 * np.pi, 150, endpoint=False)
-    waves = np.exp(1j * np.outer(t, np.arange(-3, 4))) @ (rng.normal(size=(7, 2)) @ (1, 1j) * 0.2 + np.eye(7)[4])
+    amplitudes = rng.normal(size=(7, 2)) @ (1, 1j) * wildness / 2 + np.eye(7)[4]
+    waves = np.exp(1j * np.outer(t, np.arange(-3, 4))) @ amplitudes
     return {"target": np.c_[waves.real, waves.imag]}
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_a_wild_target_gives_a_valid_mesh_or_an_error(seed):
-    mesh = meshes.create_unit_square(MPI.COMM_SELF, 6, 6)
+def test_wild_targets_give_a_valid_mesh_or_an_error_and_not_all_an_error():
+    mesh, accepted = meshes.create_unit_square(MPI.COMM_SELF, 6, 6), []
     before = mesh.geometry.x.copy()
-    try:
-        result = grr.register(mesh, **wild_target(seed))
-    except (grr.InputError, grr.RegistrationError) as error:
-        assert str(error)
-    else:
-        assert least_quality(mesh, result.map) > 0 and result.report.residual <= result.report.tolerance
-    assert np.array_equal(mesh.geometry.x, before)
+    for seed, wildness in enumerate([0.005, 0.05, 0.05, 0.4, 0.15, 0.4]):
+        try:
+            result = grr.register(mesh, **wild_target(seed, wildness))
+        except (grr.InputError, grr.RegistrationError) as error:
+            assert str(error)
+        else:
+            accepted.append(seed)
+            assert least_quality(mesh, result.map) > 0 and result.report.residual <= result.report.tolerance
+            assert deepest_overlap("triangle", 1, result.map(before[:, :2])[mesh.geometry.dofmaps[0]], 1) == 0
+        assert np.array_equal(mesh.geometry.x, before)
+    assert 3 <= len(accepted) < 6
 
 
 def resident_megabytes():

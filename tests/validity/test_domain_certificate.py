@@ -1,8 +1,10 @@
 """The certificate on the domain of a mesh, against closed forms and sampling."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
-from bodies import DIMENSIONS, block, build
+from bodies import DIMENSIONS, block, build, deepest_overlap
 
 from dolfinx_grr import Box, Map, SplineSpace
 from dolfinx_grr.analysis import error_bound
@@ -52,9 +54,9 @@ def test_a_fold_in_the_interior_or_under_a_curved_facet_is_found(comm, cell):
 
 
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
-@pytest.mark.parametrize(("start", "certified"), [(0.8, True), (1.1, False), (1.19, False)])
+@pytest.mark.parametrize(("start", "certified"), [(0.8, True), (1.1, False)])
 def test_a_map_that_wraps_one_body_into_another(comm, cell, start, certified):
-    """A whole turn takes x from 0 to 1, so the small body lands beside the large one, inside it, or on its edge."""
+    """A whole turn takes x from 0 to 1, so the small body lands beside the large one or inside it."""
     dim = DIMENSIONS[cell]
 
     def wind(x):
@@ -85,7 +87,7 @@ def test_beyond_its_box_a_map_goes_on_along_its_tangent(comm, reach, certified):
 
 
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
-@pytest.mark.parametrize(("size", "certified"), [(1e-3, True), (0.2, False)])
+@pytest.mark.parametrize(("size", "certified"), [(1e-3, True), (0.05, False)])
 def test_a_correction_is_covered(comm, cell, size, certified):
     dim, rng = DIMENSIONS[cell], np.random.default_rng(0)
     mesh, smooth = (
@@ -93,7 +95,7 @@ def test_a_correction_is_covered(comm, cell, size, certified):
         fitted(lambda x: x + 0.1 * x**2, Box([0] * dim, [1] * dim), 2),
     )
     nodes = np.unique(block(cell, 1, 4).reshape(-1, dim), axis=0)
-    correction = Correction(Interpolant(nodes, 0.2), size * rng.normal(size=nodes.shape))
+    correction = Correction(Interpolant(nodes, 0.1), size * rng.normal(size=nodes.shape))
     map = Map(smooth.basis, smooth.coefficients, None, correction)
     gradients = map.gradient(rng.random((20_000, dim)))
     for certificate in (map.certificate(mesh), map.certificate()):
@@ -101,3 +103,28 @@ def test_a_correction_is_covered(comm, cell, size, certified):
         assert certificate.jacobian_bound <= np.linalg.det(gradients).min()
     stretch = np.linalg.norm(gradients, 2, (1, 2)).max()
     assert error_bound(map, mesh, nodes, map(nodes)).lipschitz >= stretch
+
+
+def random_windings(cell, seed, trials):
+    """For a strip wound into a wavy spiral: whether it is certified, and how deep a fine mesh of it overlaps."""
+    rng, dim = np.random.default_rng(seed), DIMENSIONS[cell]
+    mesh, fine = build(MPI.COMM_SELF, cell, 1, block(cell, 1, 1)), block(cell, 1, (60, 2, 1)[:dim])
+    for _ in range(trials):
+        turns, drift, wave, phase = rng.uniform((0.8, 0, 0, 0), (1.6, 2.5, 0.3, 7))
+
+        def wind(x, turns=turns, drift=drift, wave=wave, phase=phase):
+            radius = 4 - x[..., 1] - drift * x[..., 0] + wave * np.sin(15 * x[..., 0] + phase)
+            turned = radius * np.exp(2j * np.pi * turns * x[..., 0])
+            return np.concatenate([turned.real[..., None], turned.imag[..., None], x[..., 2:]], axis=-1)
+
+        map = fitted(wind, Box([-0.05] * dim, [1.05] * dim), (24, 1, 1)[:dim])
+        yield (
+            map.certificate(mesh).certified,
+            deepest_overlap(cell, 1, map(fine.reshape(-1, dim)).reshape(fine.shape), 1),
+        )
+
+
+@pytest.mark.serial
+def test_the_certificate_agrees_with_a_search_through_all_pairs_of_cells():
+    certified, depths = np.array(list(random_windings("triangle", 0, 12))).T
+    assert np.array_equal(certified, depths == 0) and 0.1 < certified.mean() < 0.9

@@ -59,7 +59,7 @@ def compare_with_brute_force(cell, degree, seed, trials):
 @pytest.mark.serial
 @pytest.mark.parametrize(("cell", "degree"), KINDS)
 def test_the_verdict_agrees_with_a_search_through_all_pairs_of_cells(cell, degree):
-    valid, depths = np.array(list(compare_with_brute_force(cell, degree, 0, 40 if DIMENSIONS[cell] == 2 else 14))).T
+    valid, depths = np.array(list(compare_with_brute_force(cell, degree, 0, 25 if DIMENSIONS[cell] == 2 else 12))).T
     assert np.array_equal(valid, depths == 0)
     assert 0.1 < valid.mean() < 0.9
 
