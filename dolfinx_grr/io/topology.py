@@ -79,7 +79,7 @@ def filler_tag(mesh: RawMesh, facets: Facets) -> int | None:
         return None
     tags, counts = np.unique(inner, return_counts=True)
     tag = int(tags[counts.argmax()]) if sum(len(block.nodes) for block in tagged) >= len(facets.keys) else 0
-    return tag if tag in tags and (mesh.dim - 1, tag) not in mesh.names else None
+    return tag if tag in tags and mesh.name(mesh.dim - 1, tag).lstrip("-").isdecimal() else None
 
 
 def first_copies(points: Array) -> Array:

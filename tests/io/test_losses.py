@@ -49,7 +49,7 @@ def test_a_tag_that_fills_the_inside_is_no_marker_and_no_interface(comm, folder,
     assert count(read_mesh(folder / "out.su2", comm), filler) == 6 and read_shape(folder / "in.xdmf").inner is None
     for name in ("out.msh", "out.vtu"):
         file.write(folder / name)
-        assert count(read_mesh(folder / name, comm), filler) == 14
+        assert count(read_mesh(folder / name, comm), filler) == 14 and read_shape(folder / name).inner is None
 
 
 @pytest.mark.serial
