@@ -14,6 +14,7 @@ from dolfinx_grr.arrays import Array
 from dolfinx_grr.io.boundaries import shape_of
 from dolfinx_grr.io.elements import Element
 from dolfinx_grr.io.raw_mesh import Block, RawMesh
+from dolfinx_grr.io.topology import first_copies, renumbered
 from dolfinx_grr.shape import Shape
 
 CAD_FORMATS = (".step", ".stp", ".iges", ".igs", ".brep")
@@ -35,10 +36,12 @@ def read_cad(path: Path) -> Shape:
         with np.load(result) as archive:
             arrays = dict(archive)
     if len(arrays["lost"]):
-        notes.append(f"the faces named {', '.join(arrays['lost'])} lie between solids, or were cut: they have no part")
+        notes.append(f"the faces named {', '.join(arrays['lost'])} touch another solid, and have no part")
     kinds = ((1, "interval"), (2, "triangle"))
     blocks = [Block(Element(kind), arrays[f"cells{dim}"], arrays[f"entities{dim}"]) for dim, kind in kinds]
-    shape = shape_of(RawMesh(arrays["points"], blocks, notes=tuple(notes)), is_domain=False)
+    mesh = RawMesh(arrays["points"], blocks, notes=tuple(notes))
+    # A face that closes on itself, such as a sphere from IGES, has its seam twice.
+    shape = shape_of(renumbered(mesh, first_copies(mesh.points)), is_domain=False)
     return _with_faces(shape, arrays["names"], arrays["named"])
 
 
@@ -67,4 +70,4 @@ def _with_faces(shape: Shape, names: Array, named: Array) -> Shape:
     for number, rows in shape.parts.items():
         faces[rows] = int(number)
     parts = {name: np.flatnonzero(np.isin(faces, named[names == name])) for name in names.tolist() if shape.dim == 3}
-    return replace(shape, parts=parts, faces=faces, alternative=alternative).outer()
+    return replace(shape, parts=parts, faces=faces, alternative=alternative)

@@ -20,6 +20,8 @@ _LONGEST, _SHORTEST = 1 / 40, 1 / 400
 _EDGES_PER_HOLE = 32
 # Faces of an IGES file are sewn where their edges lie this close, relative to the diagonal.
 _SEWING = 1e-6
+# What exporters write for a face that has no name.
+_NO_NAMES = ("", "NONE", "FACE", "TrimSrf")
 _FACE = re.compile(r"#(\d+)\s*=\s*(?:ADVANCED_FACE|FACE_SURFACE)\s*\(\s*'((?:[^']|'')*)'")
 _SHELL = re.compile(r"((?:CLOSED|OPEN)_SHELL\s*\(\s*'(?:[^']|'')*'\s*,\s*\()([^)]*)")
 
@@ -29,35 +31,40 @@ def main(model: Path, result: Path) -> None:
     gmsh.option.setNumber("General.Terminal", 0)
     named = _named_faces(model, result.with_suffix(".step"))
     _load(model)
-    names = {face: gmsh.model.getEntityName(2, face).rpartition("/")[2] for _, face in gmsh.model.getEntities(2)}
-    named += [(name, _signature(face)) for face, name in names.items() if name]
+    labels = {face: gmsh.model.getEntityName(2, face).rpartition("/")[2] for _, face in gmsh.model.getEntities(2)}
+    named += [(name, _signature(face)) for face, name in labels.items() if name.strip() not in _NO_NAMES]
     diagonal = float(np.linalg.norm(np.ptp(np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3)), axis=0)))
-    solids = gmsh.model.getEntities(3)
-    if len(solids) > 1:  # Where solids touch, they then share a face.
-        gmsh.model.occ.removeAllDuplicates()
-    elif not solids and len(names) > 1:
-        gmsh.model.occ.healShapes([], _SEWING * diagonal, False, False, False, sewFaces=True, makeSolids=False)
-    gmsh.model.occ.synchronize()
+    _join(_SEWING * diagonal)
     options = {"MeshSizeMax": _LONGEST * diagonal, "MeshSizeMin": _SHORTEST * diagonal}
     options |= {"MeshSizeFromCurvature": _EDGES_PER_TURN, "MinimumCirclePoints": _EDGES_PER_HOLE}
     for name, value in {**options, "MeshSizeExtendFromBoundary": 0, "MeshSizeFromPoints": 0}.items():
         gmsh.option.setNumber(f"Mesh.{name}", value)
     gmsh.model.mesh.generate(2)
 
-    labels, x, _ = gmsh.model.mesh.getNodes()
-    order = np.argsort(labels)
+    nodes, x, _ = gmsh.model.mesh.getNodes()
+    order = np.argsort(nodes)
     arrays: dict[str, Any] = {"points": x.reshape(-1, 3)[order]}
     faces = [face for _, face in gmsh.model.getEntities(2) if len(gmsh.model.getAdjacencies(2, face)[0]) < 2]
     for dim, entities in ((1, [curve for _, curve in gmsh.model.getEntities(1)]), (2, faces)):
         cells = [gmsh.model.mesh.getElementsByType(dim, entity)[1].reshape(-1, dim + 1) for entity in entities]
         if dim == 2 and not all(len(part) for part in cells):
             raise ValueError("a face could not be tessellated")
-        arrays[f"cells{dim}"] = np.searchsorted(labels[order], np.vstack([np.empty((0, dim + 1), np.uint64), *cells]))
+        arrays[f"cells{dim}"] = np.searchsorted(nodes[order], np.vstack([np.empty((0, dim + 1), np.uint64), *cells]))
         arrays[f"entities{dim}"] = np.repeat(np.array(entities, int), [len(part) for part in cells])
-    known = np.array([_signature(face) for face in faces]) if named else np.empty((0, 4))
+    known = np.array([_signature(face) for face in faces if named]).reshape(-1, 4)
     found = [(name, faces[row]) for name, signature in named for row in _alike(known, signature)]
     arrays |= {"names": [name for name, _ in found], "named": [face for _, face in found]}
     np.savez(result, **arrays, lost=sorted({name for name, _ in named} - set(arrays["names"])))
+
+
+def _join(tolerance: float) -> None:
+    """Let solids that touch share their faces, or sew faces that belong to no solid."""
+    occ, solids = gmsh.model.occ, gmsh.model.getEntities(3)
+    if len(solids) > 1:
+        occ.removeAllDuplicates()
+    elif not solids and len(gmsh.model.getEntities(2)) > 1:
+        occ.healShapes([], tolerance, False, False, False, sewFaces=True, makeSolids=False)
+    occ.synchronize()
 
 
 def _load(model: Path) -> None:
@@ -83,7 +90,7 @@ def _named_faces(model: Path, scratch: Path) -> list[tuple[str, Any]]:
     that have it set. The copies in which a face turns up spell its number.
     """
     text = model.read_text("latin-1")
-    labels = {face: name.replace("''", "'") for face, name in _FACE.findall(text) if name.strip() not in ("", "NONE")}
+    labels = {face: name.replace("''", "'") for face, name in _FACE.findall(text) if name.strip() not in _NO_NAMES}
     names = sorted(set(labels.values()))
     numbers = {face: names.index(name) + 1 for face, name in labels.items()}
     signatures, spelled = np.empty((0, 4)), list[int]()

@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_grr.io.airfoil import read_airfoil
 from dolfinx_grr.io.boundaries import cloud
-from dolfinx_grr.io.headers import coordinate_columns
+from dolfinx_grr.io.headers import columns_by_point, coordinate_columns
 from dolfinx_grr.io.table import Table, load_table
 from dolfinx_grr.shape import Shape
 
@@ -53,6 +53,8 @@ def _coordinates(table: Table) -> tuple[list[int], list[str]]:
         raise ValueError(f"it has {count} rows of {width} numbers: give one point in each row")
     first = int(_is_numbered(table))
     columns = list(range(first, min(width, first + 3)))
+    if table.names and columns_by_point([table.names[column] for column in columns]):
+        raise ValueError(f"its header ({', '.join(table.names)}) names vectors, but no coordinates such as x and y")
     if len(columns) == width:
         return columns, []
     return columns, [f"columns {first + 1} to {columns[-1] + 1} of {width} were taken for the coordinates"]

@@ -144,8 +144,9 @@ def parse_table(text: str) -> Table:
 def _is_pandas_header(layout: Layout, lines: list[str]) -> bool:
     """Whether the first line is 0, 1, ..., as pandas heads columns without names, after an empty field for an index."""
     fields = split(lines[0], layout.delimiter)
+    fields = fields[:-1] if fields[-1:] == [""] else fields
     indexed = fields[:1] == [""]
-    if len(lines) < 2 or fields[indexed:] != [str(i) for i in range(layout.width - indexed)]:
+    if len(lines) < 2 or fields[indexed:] != [str(i) for i in range(layout.numeric[-1] + 1 - indexed)]:
         return False
     # The point (0, 1) would be written like the other rows. pandas gives every number in those a decimal mark.
     below = [field for line in lines[1:SAMPLE] for field in split(line, layout.delimiter) if field]

@@ -68,19 +68,20 @@ def _with_grids(mesh: RawMesh, root: ET.Element, grids: list[ET.Element], data: 
     mesh = replace(mesh, blocks=cells[main], point_data=_fields(main, "Node", len(mesh.points), data))
     mesh = with_cell_arrays(mesh, _fields(main, "Cell", count, data))
     sets: dict[int, list[_TagSet]] = {}
-    taken: set[tuple[str | None, int | None]] = {(main.get("Name"), mesh.dim)}
-    carried = [*mesh.point_data, *mesh.cell_data, *(a.get("Name") for a in main.findall("Attribute"))]
+    carried = [*mesh.point_data, *_fields(main, "Cell", count, data)]
+    seen: set[tuple[str | None, bytes | None]] = {(main.get("Name"), None)}
     for grid in grids:
-        # A name that comes again is another time step, or a copy.
-        key = (grid.get("Name"), cells[grid][0].element.dim if cells[grid] else None)
-        if grid is main or not cells[grid] or key in taken:
-            continue
         arrays = _fields(grid, "Cell", sum(len(block.nodes) for block in cells[grid]), data)
-        if (chosen := find_tags(arrays)) is not None:
-            tags = np.ravel(arrays[chosen]).astype(np.int64)
-            blocks = [replace(block, tags=tags[block.positions], positions=None) for block in cells[grid]]
-            sets.setdefault(blocks[0].element.dim, []).append((grid.get("Name", chosen), blocks))
-            taken.add(key)
+        if grid is main or not cells[grid] or (chosen := find_tags(arrays)) is None:
+            continue
+        tags = np.ravel(arrays[chosen]).astype(np.int64)
+        blocks = [replace(block, tags=tags[block.positions], positions=None) for block in cells[grid]]
+        # A later time step, or an exact copy, is no new set. Two sets may well have the same default name.
+        content = None if grid.find("Time") is not None else tags.tobytes() + blocks[0].nodes.tobytes()
+        if (key := (grid.get("Name"), content)) not in seen:
+            seen.add(key)
+            listed, name = sets.setdefault(blocks[0].element.dim, []), grid.get("Name", chosen)
+            listed.append((f"{name}_{len(listed) + 1}" if name in dict(listed) else name, blocks))
             carried.append(chosen)
     others = dict.fromkeys(a.get("Name") for a in root.iter("Attribute") if a.get("Name") not in carried)
     mesh = replace(mesh, extras=(*mesh.extras, *(f"the field {name}" for name in others)))
@@ -95,10 +96,9 @@ def _fields(grid: ET.Element, centre: str, count: int, data: Items) -> dict[str,
         for attribute in grid.findall("Attribute[DataItem]")
         if attribute.get("Center", "Node") == centre
     }
-    for name, values in found.items():
-        if len(values) != count:
-            raise ValueError(f"its array {name} has {len(values)} rows for {count} {centre.lower()}s")
-    return found
+    if centre == "Cell" and (tags := find_tags(found)) is not None and len(found[tags]) != count:
+        raise ValueError(f"it has {len(found[tags])} tags for {count} cells")
+    return {name: values for name, values in found.items() if len(values) == count}
 
 
 def _with_lower_sets(mesh: RawMesh, dim: int, sets: list[_TagSet]) -> RawMesh:

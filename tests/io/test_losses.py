@@ -41,6 +41,13 @@ def test_two_sets_of_tags_with_one_number_stay_apart(comm, folder):
     assert "outlet is 2" in file.notes[0]
 
 
+def test_two_sets_of_tags_with_one_name_stay_apart(comm, folder):
+    tagged_square(comm, folder / "in.xdmf", a=lambda x: np.where(x[0] == 0, 1, np.nan), b=lambda x: 2 + 0 * x[0])
+    path = folder / "in.xdmf"
+    on_root(comm, lambda: path.write_text(path.read_text().replace('Name="b"', 'Name="a"')))
+    assert read_mesh(path, comm).tag_names == {"a": 1, "a_2": 2}
+
+
 @pytest.mark.parametrize("filler", [0, -1, 99])
 def test_a_tag_that_fills_the_inside_is_no_marker_and_no_interface(comm, folder, filler):
     tagged_square(comm, folder / "in.xdmf", facets=lambda x: np.where(x[0] == 0, 3, filler))

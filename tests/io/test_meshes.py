@@ -205,6 +205,13 @@ def test_the_displacement_warps_the_mesh(comm, folder, suffix, name, order):
         write_displacement(folder / f"u{suffix}", mesh, x[:, :1] if comm.rank == 0 else x)
 
 
+def test_the_displacement_of_a_sub_mesh(comm, folder):
+    whole = dolfinx.mesh.create_unit_square(comm, 4, 4)
+    half = dolfinx.mesh.create_submesh(whole, 2, dolfinx.mesh.locate_entities(whole, 2, lambda x: x[0] < 0.6))[0]
+    write_displacement(folder / "u.vtu", half, half.geometry.x)
+    assert volume(read_mesh(folder / "u.vtu", comm).mesh) == pytest.approx(0.5)
+
+
 @pytest.mark.serial
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_a_mesh_as_a_target_is_its_boundary(tmp_path, suffix):

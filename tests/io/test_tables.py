@@ -50,6 +50,7 @@ SAME = {
     "line break in a cell": "name,x,y,z\n" + rows('"P\n{i}",{x},{y},{z}'),
     "pandas": "0,1,2\n" + rows(),
     "pandas with its index": ",0,1,2\n" + rows("{i},{x},{y},{z}"),
+    "pandas and a trailing separator": "0,1,2,\n" + rows("{x},{y},{z},"),
     "node numbers": rows("{i}07 {x} {y} {z}"),
     "Abaqus": "Node Label,COORD.COOR1,COORD.COOR2,COORD.COOR3\n" + rows("{i}07,{x},{y},{z}"),
     "normals first": "nx,ny,nz,x_normal,y_normal,x,y,z\n" + rows("0.6,0.8,0.0,0.6,0.8,{x},{y},{z}"),
@@ -79,6 +80,7 @@ def test_saved_text_gives_the_same_points(tmp_path, name):
         (rows() + "second scan\n" + rows(), "line 6 .*text among the numbers"),
         (rows("{x};{y};{z}").replace("1234.5", "1,234"), "decimal comma.*decimal point"),
         ("Some words.\n" * 20 + "see 1 and 2\n", "not a table"),
+        ("nx,ny,nz\n" + rows(), "names vectors, but no coordinates"),
         (b"\x89PNG\0\1\2\3" * 9, "binary"),
     ],
 )
