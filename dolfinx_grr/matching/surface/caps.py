@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_grr.arrays import Array, lengths, unit
-from dolfinx_grr.matching.surface.skin import Pulls, Skin
+from dolfinx_grr.matching.surface.skin import MovedSkin, Pulls, Skin
 from dolfinx_grr.matching.surface.triangulation import centre_and_radius
 from dolfinx_grr.matching.thinning import thin
 
@@ -27,8 +27,9 @@ class Cap:
         """Those on the inner nodes at `points` (n, 3), which are `scale` times as large. They never count as a miss."""
         heights, normal, radius = self._measure(points)
         moves, inner = self._heights * radius / self._radius - heights, self._inner
-        normals, slack = np.tile(normal, (len(inner), 1)), np.full(len(inner), scale)
-        return Pulls(self._skin.nodes[inner], moves[:, None] * normals, normals, self._skin.spacing[inner], slack)
+        normals = np.tile(normal, (len(inner), 1))
+        feet = points[inner] + moves[:, None] * normals
+        return MovedSkin(self._skin, points, scale).pulls_at_nodes(inner, feet, normals, slack=scale)
 
     def _measure(self, points: Array) -> tuple[Array, Array, float]:
         """The heights of the inner nodes, the direction in which they count, and the radius of the rim."""

@@ -114,14 +114,15 @@ def _sample(nodes: Array, pairing: Pairing, back: Similarity) -> tuple[_Points, 
         count = max(int(face.areas.sum() / spacing**2 + 0.37), _FEWEST)
         points, normals = even_points(surface, _DENSER * count)
         if isinstance(surface, TriangleSurface):
-            middle, centre = face.centre, surface.mesh.centre
+            middle, centre = face.centre, back(surface.mesh.centre)
         else:
-            # The even points of a cloud count the two sides of a thin wall as one, so those of the mesh must too.
-            dense = face.spread(5 * len(points))[0]
-            middle, centre = dense[thin(dense, len(points))].mean(axis=0), points.mean(axis=0)
+            # The mean of a cloud depends on how it is sampled. Its bounding box does not.
+            axes = np.linalg.eigh(np.cov(face.centres.T, aweights=face.areas) if len(face.areas) > 3 else np.eye(3))[1]
+            turned = nodes[np.unique(face.facets)] @ axes, back(surface.points) @ axes
+            middle, centre = (axes @ (each.min(axis=0) + each.max(axis=0)) / 2 for each in turned)
         mine.append((*face.spread(count), np.sqrt(face.areas.sum() / count), middle))
         reach = back.scale * surface.spacing * np.sqrt(len(surface.points) / len(points))
-        theirs.append((back(points), normals @ back.rotation.T, reach, back(centre)))
+        theirs.append((back(points), normals @ back.rotation.T, reach, centre))
     for edge in pairing.edges:
         count = max(int(lengths(np.diff(nodes[edge.mine], axis=1)).sum() / spacing + 0.37), _FEWEST)
         mine.append(_along(nodes[edge.mine], count))

@@ -126,7 +126,7 @@ class SpatialMatcher(Matcher):
         pulls = Pulls.join([*forth, on_curves, *caps, *back])
         if (ahead := len(pulls.source) - sum(len(each.source) for each in back)) == 0:
             return self.first()
-        weight = np.where(np.arange(len(pulls.source)) < ahead, 1 / ahead, 1 / count)
+        weight = pulls.weight / np.where(np.arange(len(pulls.source)) < ahead, pulls.weight[:ahead].sum(), count)
         target = motion(pulls.source) + pulls.offset @ self.placement.rotation / scale
         normal = pulls.normal @ self.placement.rotation
         return Matches(pulls.source, target, normal, weight, pulls.spacing, pulls.slack / scale)

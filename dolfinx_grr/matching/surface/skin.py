@@ -23,6 +23,7 @@ class Pulls(NamedTuple):
     normal: Array
     spacing: Array
     slack: Array
+    weight: Array
 
     @classmethod
     def join(cls, parts: Sequence["Pulls"]) -> "Pulls":
@@ -97,12 +98,13 @@ class MovedSkin:
     def pulls_at_nodes(self, nodes: Array, feet: Array, normals: Array, *, slack: float) -> Pulls:
         """Pulls that carry `nodes` to their `feet`."""
         skin, slacks = self.skin, np.full(len(nodes), slack)
-        return Pulls(skin.nodes[nodes], feet - self.points[nodes], normals, skin.spacing[nodes], slacks)
+        return Pulls(skin.nodes[nodes], feet - self.points[nodes], normals, skin.spacing[nodes], slacks, np.ones(len(nodes)))
 
     def pulls_between(self, near: Closest, distances: Array, normals: Array, slack: Array | float) -> Pulls:
         """Pulls that move the closest points `near` by `distances` along `normals`."""
         source, spacing = (self.between(values, near) for values in (self.skin.nodes, self.skin.spacing))
-        return Pulls(source, distances[:, None] * normals, normals, spacing, slack + np.zeros(len(source)))
+        ones = np.ones(len(source))
+        return Pulls(source, distances[:, None] * normals, normals, spacing, slack * ones, ones)
 
 
 def select(near: Closest, rows: Array) -> Closest:

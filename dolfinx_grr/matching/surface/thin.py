@@ -10,15 +10,20 @@ from dolfinx_grr.arrays import Array, lengths, unit
 from dolfinx_grr.geometry.distance import Closest, Locator
 from dolfinx_grr.matching.surface.base import Surface
 from dolfinx_grr.matching.surface.skin import MovedSkin, Pulls, select
-from dolfinx_grr.matching.thickness import thickness
 from dolfinx_grr.matching.thinning import scatter
 
 # The radius of a cloud's patches, in units of the spacing of its points.
 _PATCH = 2.6
+# A patch cannot follow a surface that turns by more than 50° within it; so many points of the mesh are looked at.
+_TURNING, _NEIGHBOURS = 0.64, 32
 # The two sides of a thin edge have normals that differ by more than 120°.
 _FOLDED = -0.5
+# If the cloud shows a crease beside this share of the mesh's, its patches keep the sides of those apart.
+_RESOLVED = 0.9
+# The few nodes on a thin edge alone hold the chord, against the drag of all that slide. They weigh this much more.
+_EDGE_WEIGHT = 20.0
 # The most points of the cloud that pull.
-_MOST = 6000
+_MOST = 4000
 # A point that the patches reject is an outlier here only beyond this many times the typical height over the mesh.
 _OUTLIER = 12.0
 # Along a thin edge, so many of the outermost points tell how densely the cloud is sampled.
@@ -49,19 +54,19 @@ class ThinParts:
     @classmethod
     def of(cls, moved: MovedSkin, surface: Surface, given: Array) -> "ThinParts | None":
         """Those of a skin that lies near the cloud, or None if it has none."""
+        from scipy.spatial import KDTree
+
         skin, radius = moved.skin, _PATCH * surface.spacing
-        across = thickness(
-            moved.points[skin.owners], moved.normals, moved.scale * skin.spacing[skin.owners], 20 * radius
-        )
-        unclear = np.zeros(len(moved.points), bool)
-        unclear[skin.owners[across < 1.5 * radius]] = True
-        if skin.bent.any():
-            creases = skin.mesh.sides[skin.mesh.hinges[skin.bent, 0]]
-            near = Locator(moved.points, creases).closest(moved.points)
-            close = np.flatnonzero(near.distance < radius)
-            if len(surface.creases.points):
-                close = close[Locator(surface.creases.points).closest(near.point[close]).distance > radius]
-            unclear[close] = True
+        points, normals = moved.mesh.spread(int(np.clip(moved.mesh.areas.sum() / surface.spacing**2, 100, 30_000)))
+        index = KDTree(points).query(moved.points[skin.owners], _NEIGHBOURS, distance_upper_bound=1.2 * radius)[1]
+        cosines = np.einsum("nki,ni->nk", normals[index % len(points)], moved.normals)
+        least = np.where(index < len(points), cosines, 1).min(axis=1)
+        turning = skin.sharp | (least < _TURNING)
+        if skin.sharp.any() and len(surface.creases.points):
+            beside = Locator(surface.creases.points).closest(moved.points[skin.owners]).distance < 2 * radius
+            if beside[skin.sharp].mean() > _RESOLVED:
+                turning &= ~beside | (least < _FOLDED)
+        unclear = np.bincount(skin.owners, turning) > 0
         parts = cls(moved, unclear, surface, given) if unclear.any() else None
         return parts if parts is not None and len(parts._points) >= _OUTERMOST else None
 
@@ -71,7 +76,12 @@ class ThinParts:
         heights, normals = moved.heights(self._points, near)
         # The sag of a facet is known only roughly, and a single point has all its noise.
         slack = moved.sags(moved.normals, near) / 2 + 4 * self._noise
-        return Pulls.join([moved.pulls_between(near, heights, normals, slack), self._edge_pulls(moved)[1]])
+        # A point past a sharp edge pulls the edge itself.
+        past = (near.distance > 2 * np.abs(heights) + slack) & (near.weights.min(axis=1) < 1e-9)
+        heights[past], normals[past] = near.distance[past], unit(self._points - near.point)[past]
+        sides, edges = moved.pulls_between(near, heights, normals, slack), self._edge_pulls(moved)[1]
+        share = min(self.nodes.sum() / len(self._points), 1)
+        return Pulls.join([sides._replace(weight=share * sides.weight), edges._replace(weight=_EDGE_WEIGHT * edges.weight)])
 
     def distances(self, moved: MovedSkin) -> tuple[Array, Array]:
         """For each of the `nodes` its distance from the cloud, and whether any point is near."""
