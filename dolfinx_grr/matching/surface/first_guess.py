@@ -36,6 +36,8 @@ _NORMAL_WEIGHT = np.geomspace(0.15, 0.03, len(_STIFFNESS))
 _CENTRED_STEPS = 24
 # Edges and corners are surer than faces, and their points weigh this many times as much.
 _EDGE_WEIGHT = 5.0
+# A point stands for a disc or a rod of this radius, in units of the spacing. A wider one would let thin edges drift.
+_DISC = 0.4
 # Features are set this far apart along one more axis, so that one search serves them all.
 _APART = 1e3
 
@@ -93,7 +95,7 @@ def first_guess(nodes: Array, pairing: Pairing, pose: Similarity, lacking: bool,
         along = np.einsum("ni,ni->n", offsets, directions)[:, None] * directions
         sliding = np.where(their_face[partners, None], offsets - along, along)
         reach = np.where(forth, theirs.reach[partners], mine.reach[rows])
-        offsets -= sliding * np.minimum(reach / np.maximum(lengths(sliding), 1e-30), 1)[:, None]
+        offsets -= sliding * np.minimum(_DISC * reach / np.maximum(lengths(sliding), 1e-30), 1)[:, None]
         distance = lengths(offsets)
         weights = np.where(on_face[rows], 1 / (1 + (distance / (4 * distance.mean() + 0.01)) ** 2), _EDGE_WEIGHT)
         if lacking:

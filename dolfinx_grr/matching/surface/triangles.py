@@ -81,10 +81,12 @@ class TriangleSurface(Surface):
             facet[rows[near]], point[rows[near]] = other[near], feet[near]
         normal, offset = self._solid.normals[facet], queries - point
         height = np.einsum("qi,qi->q", offset, normal)
-        aside = lengths(offset - height[:, None] * normal) > 1e-9 * self._size
+        aside = lengths(offset - height[:, None] * normal)
         # Over a blunt edge two triangles tie, and the direction to the query is the normal that lies between theirs.
-        blunt = aside & (np.abs(height) > 0.9 * lengths(offset))
-        normal[blunt] = unit(offset[blunt] * height[blunt, None])
+        blunt = (aside > 1e-9 * self._size) & (np.abs(height) > 0.9 * lengths(offset))
+        # Well past the triangles that agree, their plane has left the surface, and only that direction is of use.
+        blunt |= aside > 0.1 * self.spacing
+        normal[blunt] = unit(offset[blunt] * np.copysign(1, height[blunt, None]))
         return point, normal, found
 
     @cached_property
