@@ -14,7 +14,7 @@ from dolfinx_grr.arrays import Array, blocks, lengths, unit
 from dolfinx_grr.matching.align import Similarity
 from dolfinx_grr.matching.surface.faces import even_points
 from dolfinx_grr.matching.surface.graph import sums
-from dolfinx_grr.matching.surface.pairing import Pairing
+from dolfinx_grr.matching.surface.pairing import Face, Pairing
 from dolfinx_grr.matching.surface.triangles import TriangleSurface
 from dolfinx_grr.matching.surface.triangulation import Triangulation
 from dolfinx_grr.matching.thinning import thin
@@ -74,7 +74,7 @@ def first_guess(nodes: Array, pairing: Pairing, pose: Similarity, lacking: bool,
     mine, theirs = _sample(nodes, pairing, pose.inverse())
     on_face, their_face = (it.feature < len(pairing.faces) for it in (mine, theirs))
     signed = np.zeros(mine.feature[-1] + 1)
-    signed[: len(pairing.faces)] = [face.surface.oriented for face in pairing.faces]
+    signed[: len(pairing.faces)] = [_has_sure_normals(nodes, face) for face in pairing.faces]
     field = _Field(mine.places, mine.places[~on_face])
     moved, gradients = mine.places, np.tile(np.eye(3), (len(mine.places), 1, 1))
     for step in range(len(_STIFFNESS) // 2 * warm, len(_STIFFNESS)):
@@ -105,6 +105,13 @@ def first_guess(nodes: Array, pairing: Pairing, pose: Similarity, lacking: bool,
         pulls = sums(rows, weights[:, None] * (moved[rows] + offsets - mine.places[rows]))
         moved, gradients = field.fit(total / len(rows), pulls / len(rows), gradients, _STIFFNESS[step])
     return field(nodes)
+
+
+def _has_sure_normals(nodes: Array, face: Face) -> bool:
+    """Near a thin edge, those of a cloud may point to either side."""
+    if isinstance(face.surface, TriangleSurface):
+        return True
+    return face.surface.oriented and len(Triangulation(nodes, face.facets).folds) == 0
 
 
 def _sample(nodes: Array, pairing: Pairing, back: Similarity) -> tuple[_Points, _Points]:

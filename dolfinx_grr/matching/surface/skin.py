@@ -98,7 +98,9 @@ class MovedSkin:
     def pulls_at_nodes(self, nodes: Array, feet: Array, normals: Array, *, slack: float) -> Pulls:
         """Pulls that carry `nodes` to their `feet`."""
         skin, slacks = self.skin, np.full(len(nodes), slack)
-        return Pulls(skin.nodes[nodes], feet - self.points[nodes], normals, skin.spacing[nodes], slacks, np.ones(len(nodes)))
+        return Pulls(
+            skin.nodes[nodes], feet - self.points[nodes], normals, skin.spacing[nodes], slacks, np.ones(len(nodes))
+        )
 
     def pulls_between(self, near: Closest, distances: Array, normals: Array, slack: Array | float) -> Pulls:
         """Pulls that move the closest points `near` by `distances` along `normals`."""

@@ -10,14 +10,13 @@ from dolfinx_grr.arrays import Array, lengths, unit
 from dolfinx_grr.geometry.distance import Closest, Locator
 from dolfinx_grr.matching.surface.base import Surface
 from dolfinx_grr.matching.surface.skin import MovedSkin, Pulls, select
+from dolfinx_grr.matching.surface.triangulation import FOLDED
 from dolfinx_grr.matching.thinning import scatter
 
 # The radius of a cloud's patches, in units of the spacing of its points.
 _PATCH = 2.6
 # A patch cannot follow a surface that turns by more than 50° within it; so many points of the mesh are looked at.
 _TURNING, _NEIGHBOURS = 0.64, 32
-# The two sides of a thin edge have normals that differ by more than 120°.
-_FOLDED = -0.5
 # If the cloud shows a crease beside this share of the mesh's, its patches keep the sides of those apart.
 _RESOLVED = 0.9
 # The few nodes on a thin edge alone hold the chord, against the drag of all that slide. They weigh this much more.
@@ -47,9 +46,7 @@ class ThinParts:
         self._all = given[inside & ~self.outliers]
         self._points = self._all[scatter(self._all, _MOST)] if len(self._all) else self._all
         mesh = moved.skin.mesh
-        normals = mesh.normals[mesh.hinges // 3]
-        folds = mesh.hinges[np.einsum("hi,hi->h", normals[:, 0], normals[:, 1]) < _FOLDED]
-        self._folds = folds[nodes[mesh.sides[folds[:, 0]]].all(axis=1)]
+        self._folds = mesh.folds[nodes[mesh.sides[mesh.folds[:, 0]]].all(axis=1)]
 
     @classmethod
     def of(cls, moved: MovedSkin, surface: Surface, given: Array) -> "ThinParts | None":
@@ -65,7 +62,7 @@ class ThinParts:
         if skin.sharp.any() and len(surface.creases.points):
             beside = Locator(surface.creases.points).closest(moved.points[skin.owners]).distance < 2 * radius
             if beside[skin.sharp].mean() > _RESOLVED:
-                turning &= ~beside | (least < _FOLDED)
+                turning &= ~beside | (least < FOLDED)
         unclear = np.bincount(skin.owners, turning) > 0
         parts = cls(moved, unclear, surface, given) if unclear.any() else None
         return parts if parts is not None and len(parts._points) >= _OUTERMOST else None
@@ -81,7 +78,9 @@ class ThinParts:
         heights[past], normals[past] = near.distance[past], unit(self._points - near.point)[past]
         sides, edges = moved.pulls_between(near, heights, normals, slack), self._edge_pulls(moved)[1]
         share = min(self.nodes.sum() / len(self._points), 1)
-        return Pulls.join([sides._replace(weight=share * sides.weight), edges._replace(weight=_EDGE_WEIGHT * edges.weight)])
+        return Pulls.join(
+            [sides._replace(weight=share * sides.weight), edges._replace(weight=_EDGE_WEIGHT * edges.weight)]
+        )
 
     def distances(self, moved: MovedSkin) -> tuple[Array, Array]:
         """For each of the `nodes` its distance from the cloud, and whether any point is near."""

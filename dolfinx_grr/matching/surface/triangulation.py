@@ -9,6 +9,8 @@ from dolfinx_grr.arrays import Array, lengths
 from dolfinx_grr.geometry.distance import facet_measures, facet_normals
 from dolfinx_grr.matching.surface.graph import components, hinges, orient
 
+# The two sides of a thin edge have normals that differ by more than 120°.
+FOLDED = -0.5
 # Steps of the R2 sequence, which fills a square evenly at any length.
 _STEPS = 1.324717957244746 ** -np.arange(1.0, 3.0)
 
@@ -61,6 +63,12 @@ class Triangulation:
     def on_rim(self) -> Array:
         """Which sides have no neighbour, as bool (3 m,)."""
         return self._hinges[2].ravel()
+
+    @property
+    def folds(self) -> Array:
+        """The hinges (k, 2) of thin edges, such as a trailing edge."""
+        normals = self.normals[self.hinges // 3]
+        return self.hinges[np.einsum("hi,hi->h", normals[:, 0], normals[:, 1]) < FOLDED]
 
     @cached_property
     def pieces(self) -> Array:
