@@ -8,13 +8,12 @@ is steep. The others count by the gradient at their centres, with one stiffness 
 import weakref
 
 import numpy as np
-from scipy import sparse
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.objectives.barriers import ExpMesh
 from dolfinx_grr.objectives.integral import Integral
 from dolfinx_grr.spaces.basis import Matrix, TensorBasis
-from dolfinx_grr.spaces.table import Table
+from dolfinx_grr.spaces.spline_points import SplinePoints
 from dolfinx_grr.validity.cells import Cells
 
 # Above this distortion, the stiffness of a cell depends too much on the direction to be one number.
@@ -32,19 +31,21 @@ class BarrierMetric:
         self._barrier, self._integral, self.basis = barrier, weakref.proxy(integral), basis
         mesh = integral.domain.mesh
         self._cells, self._x = Cells.of(mesh), mesh.geometry.x[:, : basis.dim].copy()
+        self._dofs = np.empty(len(self._x), np.intp)
+        self._dofs[self._cells.nodes] = integral.domain.u.function_space.dofmap.list
         corners = self._x[self._cells.nodes]
-        self._slopes = [basis.tabulate(corners.mean(axis=1), along=k) for k in range(basis.dim)]
+        self._slopes = [SplinePoints(basis.splines, corners.mean(axis=1), k) for k in range(basis.dim)]
         spans = [np.ptp(np.searchsorted(axis.breaks, corners[:, :, k]), axis=1) for k, axis in enumerate(basis.axes)]
         self._narrow = np.max(spans, axis=0) <= _WIDEST
         self._measures = self._cells.measures(self._x)
 
-    def at(self, coefficients: Array, table: Table | None) -> tuple[Matrix, Matrix | None]:
-        """A matrix on the scalar basis for the mild cells; with the domain's `table`, one on the space for the steep.
+    def add_to(self, stencil: Array, weight: float, separate_steep: bool) -> Matrix | None:
+        """Add `weight` times the matrix at the domain's displacement to a stencil, in place. Collective.
 
-        The domain's displacement must be that of the coefficients. Collective.
+        With `separate_steep`, the steep cells are left out, and their matrix on the domain is returned, if any.
         """
         domain, dim = self._integral.domain, self.basis.dim
-        moved = self._x + self.basis.evaluate(coefficients, self._x)
+        moved = self._x + domain.u.x.array.reshape(-1, dim)[self._dofs]
         q = np.minimum(self._cells.distortion(self._x, moved), 100)
         squared_stretch = np.maximum(self._cells.measures(moved) / self._measures, 1e-3) ** (2 / dim) * np.sqrt(q)
         z, cap = q - self._barrier.kappa, self._barrier.cap
@@ -52,14 +53,14 @@ class BarrierMetric:
         # `ExpMesh._convex_part`, about 4 q / d, and (∂q)², about 8 q² (q - 1) / d², each over |F|² / d.
         shear = 4 * _DAMPING / dim * q * (1 + np.maximum(z - cap, 0))
         stiffness = np.exp(np.minimum(z, cap)) * (shear + 8 / dim**2 * q**2 * (q - 1)) / squared_stretch
-        steep = (q > _STEEP) & self._narrow & (table is not None)
+        steep = (q > _STEEP) & self._narrow & separate_steep
         rows = domain.density.function_space.dofmap.list[:, 0]
         density = domain.density.x.array.copy()
-        weights = sparse.diags_array(~steep * density[rows] * self._measures * stiffness)
-        mild = sum(slope.T.tocsr() @ (weights @ slope) for slope in self._slopes)
-        if table is None or not domain.comm.allreduce(int(steep.sum())):
-            return mild, None
+        for slope in self._slopes:
+            slope.add_gram(stencil, ~steep * weight * density[rows] * self._measures * stiffness)
+        if not separate_steep or not domain.comm.allreduce(int(steep.sum())):
+            return None
         domain.density.x.array[rows[~steep]] = 0
         exact = self._integral.metric()
         domain.density.x.array[:] = density
-        return mild, table.pull(exact)
+        return exact

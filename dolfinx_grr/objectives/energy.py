@@ -1,8 +1,6 @@
 """An objective as a function of the coefficients of a space."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
-from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -16,13 +14,6 @@ from dolfinx_grr.objectives.integral import Integral
 from dolfinx_grr.parallel import reduce_all
 from dolfinx_grr.spaces.basis import Matrix
 from dolfinx_grr.spaces.space import Space
-
-
-class Metric(NamedTuple):
-    """A symmetric stand-in for a Hessian, and whether a barrier is so `steep` that it will soon be out of date."""
-
-    matrix: Matrix
-    steep: bool
 
 
 class Energy:
@@ -68,43 +59,14 @@ class Energy:
 
     def metric(self, a: Array | None) -> Matrix:
         """The Gauss-Newton matrix at `a`; with None, that at the identity without the barriers. Collective."""
-        return self.approximate_metric(a, isotropic=False, banded=False).matrix
-
-    def approximate_metric(self, a: Array | None, isotropic: bool, banded: bool = True) -> Metric:
-        """`metric`, with what would make it dear to factor simplified. It serves as a preconditioner. Collective.
-
-        Args:
-            a: As in `metric`.
-            isotropic: Return one matrix on the scalar basis that serves for every component. That is what 3D can
-                afford. Terms on the box are then not assembled, and the H¹ seminorm stands in for them.
-            banded: On splines, keep the mesh barrier from widening the band; see `BarrierMetric`.
-        """
-        space = self.space
-        self.displace(np.zeros(space.size) if a is None else a)
-        # This rank's parts: on the scalar basis, and on the space.
-        scalar: list[Matrix] = []
-        coupled: list[Matrix] = []
-        shared, steep = [], False
-        for weight, integral in self.integrals:
-            term, table = integral.term, self.tables[integral.domain]
-            if a is None and term.is_barrier:
-                continue
-            if isotropic and term.place == "box":
-                shared += [] if term.is_barrier else [weight * self._scalar_h1]
-            elif a is not None and banded and (approximation := self._barrier_metric(integral)):
-                mild, exact = approximation.at(space.expand(a), None if isotropic or space.box.dim == 3 else table)
-                scalar.append(weight * mild)
-                coupled += [] if exact is None else [weight * exact]
-                steep |= exact is not None
-            else:
-                (scalar if isotropic else coupled).append(table.pull(weight * integral.metric(), isotropic))
-                steep |= term.is_barrier and not isotropic
-        if isotropic or scalar:
-            total = sum([*shared, *self._added_up(scalar)], self.h2 * space.scalar_h2)
-            total = total if isotropic else space.restrict(total)
-        else:
-            total = self.h2 * space.h2
-        return Metric(sum(self._added_up(coupled), total), steep)
+        self.displace(np.zeros(self.space.size) if a is None else a)
+        parts = [
+            self.tables[integral.domain].pull(weight * integral.metric())
+            for weight, integral in self.integrals
+            if a is not None or not integral.term.is_barrier
+        ]
+        smooth = self.h2 * self.space.h2
+        return smooth + self.add_up(sum(parts[1:], parts[0])) if parts else smooth
 
     def hessian(self, a: Array) -> Callable[[Array], Array]:
         """The product with the true second derivative at `a`. Both this and each product are collective."""
@@ -131,17 +93,11 @@ class Energy:
             return reduce_all(self.comm, matrix)
         return self.comm.bcast(self.comm.reduce(matrix))
 
-    def _added_up(self, parts: list[Matrix]) -> list[Matrix]:
-        return [self.add_up(sum(parts[1:], parts[0]))] if parts else []
-
-    def _barrier_metric(self, integral: Integral) -> BarrierMetric | None:
+    def barrier_metric(self, integral: Integral) -> BarrierMetric | None:
+        """That of one of the integrals, if it is a mesh barrier on splines."""
         term, space = integral.term, self.space
         if not (isinstance(term, ExpMesh) and term.reference == "undeformed" and space.is_sparse):
             return None
         if integral.approximation is None or integral.approximation.basis is not space.basis:
             integral.approximation = BarrierMetric(term, integral, space.basis)
         return integral.approximation
-
-    @cached_property
-    def _scalar_h1(self) -> Matrix:
-        return 3 * self.space.basis.gram([1]) / self.space.box.volume

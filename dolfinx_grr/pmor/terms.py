@@ -13,7 +13,7 @@ from dolfinx import fem
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.geometry.fingerprint import cell_keys, mix
-from dolfinx_grr.objectives.compiling import compile_library
+from dolfinx_grr.native import compile_library
 from dolfinx_grr.parallel import gather_all
 from dolfinx_grr.pmor.layout import Layout
 from dolfinx_grr.pmor.nodes import Nodes

@@ -13,7 +13,7 @@ from dolfinx_grr.spaces.basis import Matrix
 from dolfinx_grr.spaces.space import Space
 
 # Parts of the diagonal added to a matrix, in turn, until it is positive definite.
-_SHIFTS = (1e-14, 1e-11, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1, 10, 1e3, 1e6)
+SHIFTS = (1e-14, 1e-11, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1, 10, 1e3, 1e6)
 
 
 class Factor(Protocol):
@@ -38,7 +38,7 @@ class Cholesky:
         self._banded = sparse.issparse(matrix)
         diagonal = np.abs(matrix.diagonal())
         diagonal = np.where(diagonal > 0, diagonal, diagonal.max() or 1.0)
-        for shift in _SHIFTS:
+        for shift in SHIFTS:
             if self._banded:
                 stored = _lower_band(matrix)
                 stored[0] += shift * diagonal

@@ -27,16 +27,17 @@ def quasi_newton(
     TAO works on z, with a = start + √f₀ L⁻ᵀ z and the value in units of f₀, so that it meets a problem of unit size
     whose Hessian is near the identity.
     """
-    scale = max(abs(function(start)[0]), _TINY)
-    root, layout = np.sqrt(scale), Layout(comm, len(start))
+    first_value, first_slope = function(start)
+    scale, first_slope = max(abs(first_value), _TINY), factor.forward(first_slope)
+    root, layout = np.sqrt(scale), Layout(comm, len(first_slope))
 
     def point(vector: Any) -> Array:
         z = layout.get(vector)
         return start + root * factor.backward(z) if z.any() else start
 
     def evaluate(tao: Any, z: Any, gradient: Any) -> float:
-        value, slope = function(point(z))
-        layout.put(gradient, factor.forward(slope) / root)
+        value, slope = function(a := point(z))
+        layout.put(gradient, (first_slope if a is start else factor.forward(slope)) / root)
         return value / scale
 
     defaults = {
@@ -53,7 +54,7 @@ def quasi_newton(
         "tao_grtol": np.sqrt(rtol),
     }
     with open_tao(comm, defaults, options) as (tao, stack):
-        z, gradient = (layout.create(np.zeros(len(start))) for _ in range(2))
+        z, gradient = (layout.create(np.zeros(layout.size)) for _ in range(2))
         stack.callback(z.destroy), stack.callback(gradient.destroy)
         tao.setSolution(z)
         tao.setObjectiveGradient(evaluate, gradient)

@@ -9,9 +9,10 @@ from scipy import sparse
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.objectives.energy import Energy
-from dolfinx_grr.solvers.cholesky import Factor, factor_isotropic, factorize, solve
+from dolfinx_grr.solvers.cholesky import Factor, solve
 from dolfinx_grr.solvers.descent import gauss_newton, quasi_newton
 from dolfinx_grr.solvers.options import as_options
+from dolfinx_grr.solvers.preconditioner import Preconditioner
 from dolfinx_grr.solvers.tao import Minimum, Options
 from dolfinx_grr.spaces.basis import Matrix
 from dolfinx_grr.spaces.table import Table
@@ -39,6 +40,11 @@ class Misfit:
         forces = self.weighted(miss)
         return float(np.vdot(miss, forces)) / 2, self.table.adjoint(forces)
 
+    @property
+    def slides(self) -> bool:
+        """Whether some points are held less in one direction than in another."""
+        return self.weights is not None and bool(self.weights[:, 0, 1].any())
+
     def weighted(self, vectors: Array) -> Array:
         """W_i times each of the vectors (n, d)."""
         return vectors if self.weights is None else np.einsum("nij,nj->ni", self.weights, vectors)
@@ -54,13 +60,12 @@ class Misfit:
 class Penalty:
     """The function ξ f + misfit. It remembers its last value, which the solvers ask for twice.
 
-    In 3D, a preconditioner that couples the components costs 27 times as much to factor. So there it is isotropic,
-    one matrix for each component alike, unless `coupled` is asked for.
+    `coupled` is as in `Preconditioner`.
     """
 
     def __init__(self, energy: Energy, xi: float, misfit: Misfit, coupled: bool = False) -> None:
         self.energy, self.xi, self.misfit = energy, xi, misfit
-        self.isotropic = energy.space.box.dim == 3 and sparse.issparse(energy.space.embedding) and not coupled
+        self._preconditioner = Preconditioner(energy, xi, misfit, coupled)
         self._last: tuple[Array, tuple[float, Array]] | None = None
 
     def __call__(self, a: Array) -> tuple[float, Array]:
@@ -71,7 +76,7 @@ class Penalty:
 
     def metric(self, a: Array) -> Matrix:
         """The Gauss-Newton matrix on the space."""
-        return self.xi * self.energy.metric(a) + (self.misfit.metric(False) if self.isotropic else self._misfit_metric)
+        return self.xi * self.energy.metric(a) + self._misfit_metric
 
     def hessian(self, a: Array) -> Callable[[Array], Array]:
         """As `Energy.hessian`."""
@@ -80,7 +85,7 @@ class Penalty:
 
     def factor(self, a: Array | None) -> Factor:
         """Of the preconditioner at `a`. With None it is that of the quadratic part, which serves for every target."""
-        return self._preconditioner(a)[0]
+        return self._preconditioner.at(a).factor
 
     def best_start(self, start: Array, factor: Factor) -> Array:
         """The minimizer of the quadratic part, whose `factor` is given, unless `start` is better."""
@@ -111,11 +116,13 @@ class Penalty:
         if kind not in (None, "bqnls"):
             return quasi_newton(comm, self, start, factor or self.factor(start), 10 * limit, rtol, options)
         options = as_options(options).without("tao_max_it")
-        a, taken = start, 0
+        a, taken, isotropic = start, 0, self._preconditioner.isotropic
+        # Once points only slide onto their target, the steps are small, and splines away from the mesh need not follow.
+        local = isotropic and enough is not None and bool(start.any()) and self.misfit.slides
         while True:
             before, fresh = abs(self(a)[0]), factor is None
-            factor, steep = self._preconditioner(a) if factor is None else (factor, False)
-            steps = _ISOTROPIC_STEPS if self.isotropic else _STEEP_STEPS if steep else _STEPS * (1 if fresh else 2)
+            factor, steep = self._preconditioner.at(a, local) if factor is None else (factor, False)
+            steps = _ISOTROPIC_STEPS if isotropic else _STEEP_STEPS if steep else _STEPS * (1 if fresh else 2)
             demand = rtol if enough is None or before == 0 else min(rtol, enough / before)
             last = quasi_newton(comm, self, a, factor, min(steps, limit - taken), demand, options)
             if fresh and last.converged and last.iterations == 0:
@@ -126,11 +133,6 @@ class Penalty:
             if last.converged or stalled or taken >= limit or (fresh and last.iterations == 0):
                 return Minimum(a, taken, last.converged or enough is not None)
 
-    def _preconditioner(self, a: Array | None) -> tuple[Factor, bool]:
-        matrix, steep = self.energy.approximate_metric(a, self.isotropic)
-        matrix = self.xi * matrix + self._misfit_metric
-        return factor_isotropic(self.energy.space, matrix) if self.isotropic else factorize(matrix), steep
-
     def _is_exact(self, a: Array, factor: Factor) -> bool:
         """Whether a step promises only rounding. An affine fit costs nothing, so no test relative to it can pass."""
         step = factor.forward(self(a)[1])
@@ -138,4 +140,4 @@ class Penalty:
 
     @cached_property
     def _misfit_metric(self) -> Matrix:
-        return self.misfit.metric(self.isotropic)
+        return self.misfit.metric(False)

@@ -13,14 +13,12 @@ from scipy import sparse
 from dolfinx_grr.arrays import Array, blocks
 from dolfinx_grr.geometry.box import Box
 from dolfinx_grr.spaces.axes import Axis, SplineAxis
-from dolfinx_grr.spaces.bulk import evaluate_by_cell
+from dolfinx_grr.spaces.spline_points import SplinePoints, product_stencil
 
 type Matrix = Any  # a NumPy array or a SciPy sparse array
 
 # Entries of a block's table: small enough to stay in cache.
 _BLOCK_ENTRIES = 2**17
-# From this many points on, it pays to sort them into the cells of a spline.
-_BULK = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +46,11 @@ class TensorBasis:
     @property
     def is_sparse(self) -> bool:
         return isinstance(self.axes[0], SplineAxis)
+
+    @cached_property
+    def splines(self) -> list[SplineAxis]:
+        """The axes of a sparse basis."""
+        return [axis for axis in self.axes if isinstance(axis, SplineAxis)]
 
     def affine(self, matrix: Array, shift: Array) -> Array:
         """The coefficients of the field x -> matrix @ x + shift."""
@@ -101,24 +104,13 @@ class TensorBasis:
 
     def evaluate(self, coefficients: Array, points: Array, along: int | None = None) -> Array:
         """A displacement, or its derivative `along` an axis, at (n, d) points."""
-        splines = [axis for axis in self.axes if isinstance(axis, SplineAxis)]
-        if along is not None or not splines or len(points) < max(_BULK, 40 * self.size):
-            return self._evaluate(coefficients, points, along)
-        result = evaluate_by_cell(splines, coefficients, points)
-        ends = zip(points.T, self.box.lower, self.box.upper, strict=True)
-        outside = np.flatnonzero(reduce(np.logical_or, [(t < low) | (t > high) for t, low, high in ends]))
-        result[outside] = self._evaluate(coefficients, points[outside], None)
-        return result
-
-    def _evaluate(self, coefficients: Array, points: Array, along: int | None) -> Array:
-        closed = self.closed_faces(coefficients)
-        result = np.empty((len(points), self.dim))
-        width = len(self._stencil) if self.is_sparse else self.size // self.shape[0] * self.dim
+        closed, result = self.closed_faces(coefficients), np.empty((len(points), self.dim))
+        width = 4 * self.dim if self.is_sparse else self.size // self.shape[0] * self.dim
         for block in blocks(len(points), max(256, _BLOCK_ENTRIES // width)):
-            factors = self.factors(points[block], along, closed)
             if self.is_sparse:
-                result[block] = self._table(factors) @ coefficients.reshape(self.size, self.dim)
+                result[block] = SplinePoints(self.splines, points[block], along, closed).evaluate(coefficients)
                 continue
+            factors = self.factors(points[block], along, closed)
             partial = factors[0][1] @ coefficients.reshape(self.shape[0], -1)
             for _, values in factors[1:]:
                 partial = np.einsum("ni,nij->nj", values, partial.reshape(*values.shape, -1))
@@ -137,13 +129,23 @@ class TensorBasis:
 
     def apply_gram(self, columns: Array, orders: Sequence[int]) -> Array:
         """`gram(orders)` on each component of some displacements, axis by axis: in 3D that matrix is huge."""
-        total = np.zeros(columns.shape)
-        for powers, repeats in self._derivatives(orders):
-            term = columns
-            for k, power in enumerate(powers):
-                term = self._grams[k][power] @ term.reshape(math.prod(self.shape[:k]), self.shape[k], -1)
-            total += repeats * term.reshape(total.shape)
-        return total
+        # Each product takes the first axis and leaves it last. `sums[m]` holds the derivatives of order m so far.
+        sums = {0: columns}
+        for k, size in enumerate(self.shape):
+            done, sums = sums, {}
+            for (order, values), power in itertools.product(done.items(), range(max(orders) + 1)):
+                if order + power in orders or (k < self.dim - 1 and order + power <= max(orders)):
+                    term = values.reshape(size, -1).T @ (math.comb(order + power, power) * self._grams[k][power])
+                    sums[order + power] = sums.get(order + power, 0) + term
+        return np.sum([sums[order] for order in orders], axis=0).reshape(-1, self.size).T.reshape(columns.shape)
+
+    def gram_stencil(self, orders: Sequence[int], factor: float = 1.0) -> Array:
+        """`factor` times `gram(orders)` of splines, as a stencil."""
+        terms = [
+            [self._grams[k][power] * (factor * repeats if k == 0 else 1) for k, power in enumerate(powers)]
+            for powers, repeats in self._derivatives(orders)
+        ]
+        return product_stencil(self.splines, terms)
 
     def gram(self, orders: Sequence[int]) -> Matrix:
         """The Gram matrix of the sum of the H^k seminorms over the box, for k in `orders`, up to 2."""

@@ -11,7 +11,7 @@ from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.box import Box
 from dolfinx_grr.geometry.frame import Frame
 from dolfinx_grr.spaces.basis import Matrix, TensorBasis
-from dolfinx_grr.spaces.table import ProductTable, Table, TensorTable, per_component, restrict
+from dolfinx_grr.spaces.table import ProductTable, SplineTable, Table, TensorTable, per_component, restrict
 
 type BoundaryKind = Literal["free", "slip", "fixed"]
 
@@ -42,18 +42,16 @@ class Space:
 
     @property
     def is_sparse(self) -> bool:
-        """Whether its matrices are."""
+        """Whether it is one of splines, of which each belongs to at most one unknown along each axis."""
         return self.basis.is_sparse and sparse.issparse(self.embedding)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self.size} functions on {self.box}>"
 
     def tabulate(self, points: Array) -> Table:
-        basis = self.basis
-        if basis.is_sparse or basis.dim == 3:
-            return TensorTable(basis.tabulate(points), self.embedding, basis.dim)
-        (_, first), (_, second) = basis.factors(points, None, None)
-        return ProductTable(basis.tabulate(points), self.embedding, 2, first, second)
+        """The matrix E of u = E a at (n, d) points."""
+        kind = SplineTable if self.basis.is_sparse else TensorTable if self.basis.dim == 3 else ProductTable
+        return kind(self.basis, points, self.embedding)
 
     def expand(self, a: Array) -> Array:
         """The coefficients in the tensor basis, shape (*basis.shape, d)."""
@@ -86,11 +84,20 @@ class Space:
         return self.embedding.T
 
     def apply_h2(self, a: Array) -> Array:
-        """`h2 @ a`. In 3D the matrix has too many entries, and its factors are applied one by one."""
-        coefficients = self.expand(a)
-        if self.basis.dim == 3:
-            return self._transposed @ self.basis.apply_gram(coefficients, [2]).ravel() / self.box.volume
-        return self._transposed @ (self.scalar_h2 @ coefficients.reshape(-1, 2)).ravel()
+        """`h2 @ a`, without that matrix: in 3D it has too many entries."""
+        return self._transposed @ self.basis.apply_gram(self.expand(a), [2]).ravel() / self.box.volume
+
+    @cached_property
+    def h2_stencil(self) -> Array:
+        """`scalar_h2` of a sparse space, as a stencil."""
+        return self.basis.gram_stencil([2], 1 / self.box.volume)
+
+    @cached_property
+    def unknowns(self) -> Array:
+        """For a sparse space: the unknown that moves each function along each axis, or -1. Shape (functions, d)."""
+        entries, result = self.embedding.tocoo(), np.full(self.embedding.shape[0], -1)
+        result[entries.row] = entries.col
+        return result.reshape(-1, self.basis.dim)
 
 
 def held_components(basis: TensorBasis, boundary: str) -> Array:
@@ -104,19 +111,14 @@ def held_components(basis: TensorBasis, boundary: str) -> Array:
     return held
 
 
-def embedding_along(basis: TensorBasis, free: Array, directions: Array | None = None) -> Matrix:
-    """One unknown for each true entry (function, j) of `free`, which moves that function along direction j.
+def embedding_along(basis: TensorBasis, free: Array) -> Matrix:
+    """One unknown for each true entry (function, axis) of `free`, which moves that function along that axis.
 
-    `directions` has shape (*basis.shape, j, d) and orthonormal rows; by default they are the axes. The unknowns
-    run slowest along the longest axis, which gives the matrices their narrowest band.
+    The unknowns run slowest along the longest axis, which gives the matrices their narrowest band.
     """
-    d = basis.dim
-    order = np.arange(basis.size).reshape(basis.shape).transpose(np.argsort(np.negative(basis.shape), stable=True))
-    position, j = np.nonzero(free.reshape(-1, d)[order.ravel()])
-    function = order.ravel()[position]
-    vectors = np.eye(d)[j] if directions is None else directions.reshape(-1, d, d)[function, j]
-    unknown, k = np.nonzero(vectors)
-    return sparse.csr_array((vectors[unknown, k], (d * function[unknown] + k, unknown)), (basis.size * d, len(j)))
+    order = np.arange(free.size).reshape(free.shape).transpose(*np.argsort(np.negative(basis.shape), stable=True), -1)
+    rows = order.ravel()[free.ravel()[order.ravel()]]
+    return sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), (free.size, len(rows)))
 
 
 def whole_number(value: object, name: str, least: int) -> int:

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.spaces.basis import Matrix
+from dolfinx_grr.spaces.basis import Matrix, TensorBasis
+from dolfinx_grr.spaces.spline_points import SplinePoints
 
 
 class Table(Protocol):
@@ -22,6 +23,9 @@ class Table(Protocol):
 
     def pull(self, stiffness: Matrix, isotropic: bool = False) -> Matrix:
         """Eᵀ K E for a sparse K. With `isotropic`: the mean of its d diagonal blocks, on the scalar basis."""
+
+    def coverage(self) -> Array:
+        """For each scalar function, the sum of its absolute values at the points."""
 
     @property
     def matrix(self) -> Matrix:
@@ -40,24 +44,29 @@ def per_component(scalar: Matrix, dim: int) -> Matrix:
     return np.kron(scalar, np.eye(dim))
 
 
-@dataclass(frozen=True, eq=False)
 class TensorTable:
     """E = (S ⊗ I) P, kept in its factors: S tabulates the scalar basis and P embeds the space in its tensors."""
 
-    scalar: Matrix
-    embedding: Matrix
-    dim: int
+    def __init__(self, basis: TensorBasis, points: Array, embedding: Matrix) -> None:
+        self._basis, self._points, self.embedding, self.dim = basis, points, embedding, basis.dim
 
     @cached_property
-    def _transposes(self) -> tuple[Matrix, Matrix]:
-        return self.scalar.T, self.embedding.T
+    def scalar(self) -> Matrix:
+        """S."""
+        return self._basis.tabulate(self._points)
+
+    def coverage(self) -> Array:
+        return np.abs(self.scalar).sum(axis=0)
+
+    @cached_property
+    def _transpose(self) -> Matrix:
+        return self.embedding.T
 
     def apply(self, a: Array) -> Array:
         return self.scalar @ (self.embedding @ a).reshape(-1, self.dim)
 
     def adjoint(self, forces: Array) -> Array:
-        scalar, embedding = self._transposes
-        return embedding @ (scalar @ forces).ravel()
+        return self._transpose @ (self.scalar.T @ forces).ravel()
 
     @cached_property
     def matrix(self) -> Matrix:
@@ -85,12 +94,29 @@ class TensorTable:
         return restrict(self.embedding, full.reshape(size * d, -1))
 
 
-@dataclass(frozen=True, eq=False)
+class SplineTable(TensorTable):
+    """For splines, which are applied by their 1D factors. S is built only if a matrix is asked for."""
+
+    def __init__(self, basis: TensorBasis, points: Array, embedding: Matrix) -> None:
+        super().__init__(basis, points, embedding)
+        self.splines = SplinePoints(basis.splines, points)
+
+    def apply(self, a: Array) -> Array:
+        return self.splines.evaluate(self.embedding @ a)
+
+    def adjoint(self, forces: Array) -> Array:
+        return self._transpose @ self.splines.spread(forces).ravel()
+
+    def coverage(self) -> Array:
+        return self.splines.spread(np.ones(self._points.shape))[:, 0]
+
+
 class ProductTable(TensorTable):
     """For polynomials in the plane, whose dense S is the row-wise product of two small tables that stay in cache."""
 
-    first: Array
-    second: Array
+    def __init__(self, basis: TensorBasis, points: Array, embedding: Matrix) -> None:
+        super().__init__(basis, points, embedding)
+        (_, self.first), (_, self.second) = basis.factors(points, None, None)
 
     def apply(self, a: Array) -> Array:
         rows = self.first @ (self.embedding @ a).reshape(self.first.shape[1], -1)
@@ -98,7 +124,7 @@ class ProductTable(TensorTable):
 
     def adjoint(self, forces: Array) -> Array:
         columns = [self.first.T @ (force[:, None] * self.second) for force in forces.T]
-        return self._transposes[1] @ np.stack(columns, axis=2).ravel()
+        return self._transpose @ np.stack(columns, axis=2).ravel()
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +143,9 @@ class DenseTable:
     def pull(self, stiffness: Matrix, isotropic: bool = False) -> Matrix:
         assert not isotropic, "a dense space has no scalar basis of its own"
         return self.matrix.T @ (stiffness @ self.matrix)
+
+    def coverage(self) -> Array:
+        return np.abs(self.matrix).sum(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +175,9 @@ class CombinedTable:
 
     def pull(self, stiffness: Matrix, isotropic: bool = False) -> Matrix:
         return self.base.pull(self._transpose @ stiffness @ self.combination, isotropic)
+
+    def coverage(self) -> Array:
+        return self.base.coverage()
 
 
 def at_each_point(matrix: Array, count: int) -> Matrix:

@@ -1,0 +1,90 @@
+"""Tensor B-splines at scattered points, without a matrix: compiled loops over their 1D factors.
+
+A symmetric matrix on the functions is kept as a stencil: a row for each function, and a column for each offset to a
+function that overlaps it. Offsets along the first axis are only those up to zero; symmetry gives the others.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from dolfinx_grr.arrays import Array
+from dolfinx_grr.native import kernel
+from dolfinx_grr.spaces.axes import SplineAxis
+
+_SOURCE = "spaces/spline_points.c"
+
+
+def grid_of(axes: Sequence[SplineAxis]) -> Array:
+    """The numbers of functions along three axes, then of those that live at a point. A plane's middle axis has one."""
+    rows = [(axis.size, axis.degree + 1) for axis in axes]
+    return np.array(rows if len(rows) == 3 else [rows[0], (1, 1), rows[1]], dtype=np.int64).T.ravel()
+
+
+def empty_stencil(axes: Sequence[SplineAxis]) -> Array:
+    """The stencil of the zero matrix."""
+    grid = grid_of(axes)
+    return np.zeros((grid[:3].prod(), grid[3] * (2 * grid[4] - 1) * (2 * grid[5] - 1)))
+
+
+def product_stencil(axes: Sequence[SplineAxis], terms: Sequence[Sequence[Array]]) -> Array:
+    """The stencil of a sum of Kronecker products, each given by one symmetric matrix for each axis."""
+    bands = []
+    for k, axis in enumerate(axes):
+        offsets = np.arange((axis.degree + 1) if k == 0 else (2 * axis.degree + 1))
+        rows = np.arange(axis.size)[:, None]
+        padded = np.pad(np.array([term[k] for term in terms]), [(0, 0), (0, 0), (axis.degree, axis.degree)])
+        bands.append(padded[:, rows, rows + offsets])
+    rest = bands[1] if len(axes) == 2 else np.einsum("tja,tkb->tjkab", *bands[1:])
+    rest = rest.reshape(len(terms), math.prod(axis.size for axis in axes[1:]), -1)
+    # For each pair of functions, along the first axis and the others: (offsets, terms) times (terms, offsets).
+    products = np.ascontiguousarray(bands[0].transpose(1, 2, 0))[:, None] @ np.ascontiguousarray(rest.swapaxes(0, 1))
+    return products.reshape(math.prod(products.shape[:2]), -1)
+
+
+class SplinePoints:
+    """The functions at (n, d) points, or their derivatives `along` an axis.
+
+    Past a face (axis, end) that is `closed` the functions go on unchanged, past any other along their tangent.
+    By default all are closed.
+    """
+
+    def __init__(
+        self, axes: Sequence[SplineAxis], points: Array, along: int | None = None, closed: Array | None = None
+    ) -> None:
+        self._grid, self._dim, count = grid_of(axes), len(axes), len(points)
+        self._size, stride = int(self._grid[:3].prod()), int(self._grid[3:].max())
+        start, values = np.zeros(count, np.int32), np.empty((count, 3, stride))
+        if self._dim == 2:
+            values[:, 1] = 1
+        flat = np.ascontiguousarray(points, dtype=float).ravel()
+        for k, axis in enumerate(axes):
+            ends = 3 if closed is None else int(closed[k][0]) + 2 * int(closed[k][1])
+            cells = len(axis.breaks) - 1, np.ascontiguousarray(axis.breaks, dtype=float), axis.degree + 1, axis.powers
+            jump, place = math.prod(later.size for later in axes[k + 1 :]), k if self._dim == 3 else 2 * k
+            mine = values.ravel()[place * stride :]
+            kernel(_SOURCE, "factors")(count, flat[k:], self._dim, *cells, along == k, ends, jump, start, mine, stride)
+        self._count, self._arguments = count, (self._grid, count, start, values, stride)
+
+    def evaluate(self, coefficients: Array) -> Array:
+        """A displacement, shape (n, d)."""
+        result = np.empty((self._count, self._dim))
+        kernel(_SOURCE, "evaluate")(*self._arguments, _doubles(coefficients, self._size * self._dim), result)
+        return result
+
+    def spread(self, forces: Array) -> Array:
+        """The transpose of `evaluate`, shape (functions, d)."""
+        result = np.zeros((self._size, self._dim))
+        kernel(_SOURCE, "spread")(*self._arguments, _doubles(forces, self._count * self._dim), result)
+        return result
+
+    def add_gram(self, stencil: Array, weights: Array) -> None:
+        """Add Σ weight · ψ_i ψ_j over the points to a stencil, in place."""
+        assert len(stencil) == self._size
+        kernel(_SOURCE, "gram")(*self._arguments, _doubles(weights, self._count), stencil)
+
+
+def _doubles(values: Array, size: int) -> Array:
+    """C would read past the end of too short an array."""
+    return np.ascontiguousarray(values, dtype=float).reshape(size)
