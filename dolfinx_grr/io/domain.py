@@ -8,12 +8,13 @@ import numpy as np
 from dolfinx_grr.arrays import Array, extent
 from dolfinx_grr.io import formats
 from dolfinx_grr.io.completion import Completion, complete
+from dolfinx_grr.io.elements import Element
 from dolfinx_grr.io.parsing import reading
 from dolfinx_grr.io.periodic import periodic_sides
 from dolfinx_grr.io.raw_mesh import Block, RawMesh
 from dolfinx_grr.io.seams import join_seams
 from dolfinx_grr.io.split import split_cells
-from dolfinx_grr.io.topology import Facets
+from dolfinx_grr.io.topology import Facets, set_keys
 
 # The files of a mesh and of its facets may differ in their nodes by this much of the size: single precision.
 _SAME_NODES = 1e-6
@@ -122,6 +123,23 @@ def _check_cells(mesh: RawMesh, cells: list[Block]) -> None:
         if collapsed.any():
             place = np.asarray(block.positions)[collapsed.argmax()]
             raise ValueError(f"cell {place} (counting from 0) has the same node twice")
+    if elements[0].degree > 1:
+        _check_edges(cells)
+
+
+def _check_edges(cells: list[Block]) -> None:
+    """Raise a ValueError unless curved cells agree on the nodes of their edges. DOLFINx would drop one of two."""
+    ends, whole = [], []
+    for block in cells:
+        line = Element("interval", block.element.degree)
+        nodes = block.nodes[:, np.array([block.element.nodes_of(edge, line) for edge in block.element.edges()])]
+        ends.append(set_keys(nodes[..., :2]))
+        whole.append(set_keys(nodes))
+    if len(np.unique(np.concatenate(whole, axis=None))) != len(np.unique(np.concatenate(ends, axis=None))):
+        raise ValueError(
+            "neighbouring cells have different nodes on their common edge: merge the duplicate nodes, or export the "
+            "mesh in another format, for this one may list the nodes of a cell in the wrong order"
+        )
 
 
 def _as_facets(blocks: list[Block], width: int) -> tuple[Array, Array]:

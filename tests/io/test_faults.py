@@ -16,6 +16,10 @@ BAD = {
     "NaN or infinite": (np.where(SQUARE == 1, np.nan, SQUARE), HALVES),
     "surface mesh in 3D": (SQUARE[:, [0, 1, 0]], HALVES),
     "mixes orders": (SQUARE, [*HALVES, ("triangle6", [[1, 4, 5, 2, 3, 0]])]),
+    "different nodes on their common edge": (
+        np.r_[SQUARE, SQUARE + [0.5, 0, 0]],
+        [("triangle6", [[0, 1, 2, 4, 5, 6], [0, 2, 3, 7, 8, 9]])],
+    ),
     "it has no triangles": (SQUARE, [("line", [[0, 1]])]),
     "same node twice": (SQUARE, [("triangle", [[0, 1, 1]])]),
     "not among its 6 nodes": (SQUARE, [("triangle", [[0, 1, 9]])]),
