@@ -40,10 +40,6 @@ def build_parser(silent: bool = False) -> argparse.ArgumentParser:
     )
     morph.add_argument("-o", "--output", metavar="OUT", type=Path, required=True, help="the morphed mesh")
     _add_fit(morph)
-    morph.add_argument(
-        "--periodic", nargs=2, metavar="TAG", action="append", help="two sides that stay a matching pair"
-    )
-    morph.add_argument("--free", metavar="TAG", action="append", help="facets that follow, with no target and no wall")
     _add_pose(morph)
     morph.add_argument("--source", metavar="POINTS", type=Path, help="row i of these goes to row i of the target")
     morph.add_argument("--landmarks", metavar="FILE", type=Path, help="known pairs, a row each: x y [z] x' y' [z']")
@@ -64,11 +60,18 @@ def build_parser(silent: bool = False) -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     _add_mesh(train)
-    train.add_argument("targets", metavar="TARGET", type=Path, nargs="+", help="two or more shapes, as for morph")
+    train.add_argument(
+        "targets",
+        metavar="TARGET",
+        nargs="+",
+        help="two or more shapes, as for morph. With TAG=TARGET, the i-th files of the tags make shape i, and TARGET "
+        "may be a pattern such as '*/endo.stl'",
+    )
     train.add_argument("-o", "--output", metavar="MODEL.npz", type=Path, required=True, help="the model")
     _add_fit(train)
+    _add_pose(train)
     train.add_argument("--source", metavar="POINTS", type=Path, help="row i of these goes to row i of each target")
-    train.add_argument("--modes", metavar="M", type=int, help="modes to keep (default: all but 1e-5 of the energy)")
+    train.add_argument("--modes", metavar="M", type=int, help="modes to keep (default: enough for every shape)")
     return parser
 
 
@@ -93,6 +96,8 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     tags: dict[str, Any] = {"metavar": "TAG", "action": "append"}
     command.add_argument("--moving", help="facets that the target describes, by name or number (default: all)", **tags)
     command.add_argument("--sliding", help="facets that may move along their wall; the rest stay fixed", **tags)
+    command.add_argument("--periodic", nargs=2, help="two sides that stay a matching pair", **tags)
+    command.add_argument("--free", help="facets that follow, with no target and no wall", **tags)
     command.add_argument(
         "--tolerance", metavar="T", type=float, help="the largest residual to accept (default: 1%% of the size)"
     )

@@ -9,12 +9,16 @@ import numpy as np
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.geometry.fingerprint import uniform
 from dolfinx_grr.geometry.vectors import adjugate
+from dolfinx_grr.objectives.barriers import ExpMesh
+from dolfinx_grr.reduction.modes import Modes
 from dolfinx_grr.reduction.quadrature import select_weights
-from dolfinx_grr.spaces.reduced import ReducedSpace
-from dolfinx_grr.validity.cells import Cells
+from dolfinx_grr.registration.defaults import Defaults
+from dolfinx_grr.validity.cells import Cells, mean_ratio
 
-# As in `register`: exp(q - κ), continued by its parabola past the cap.
-_KAPPA, _CAP = 2.0, 3.0
+# The barrier of `register`, for its κ and its cap.
+_TERM = next(term for _, term in Defaults().objective.terms if isinstance(term, ExpMesh))
+# A flatter or inverted cell counts as one with this determinant, in units of |F|^d, so that q stays finite.
+_FLATTEST = 1e-3
 # The rule is fitted at this many shapes. Its candidates are an even draw of cells, and each shape's most distorted.
 _SHAPES, _DRAWN, _STRAINED = 12, 2500, 40
 # The barrier matters most outside the family, so the rule is also fitted at shapes exaggerated by this factor.
@@ -25,7 +29,7 @@ _TOLERANCE, _MOST_CELLS = 0.01, {2: 60, 3: 200}
 
 @dataclass(frozen=True, eq=False)
 class Barrier:
-    """Σ weight · exp(q - κ) over some cells, with the distortion q taken at their centres.
+    """`ExpMesh` as a weighted sum over some cells, with the distortion q taken at their centres.
 
     Attributes:
         slopes: The gradient F that each mode adds to each cell, shape (cells, d, d, M).
@@ -36,16 +40,12 @@ class Barrier:
     weights: Array
 
     @classmethod
-    def on(cls, space: ReducedSpace, cells: Cells, z: Array, weights: Array) -> "Barrier":
+    def on(cls, modes: Modes, cells: Cells, z: Array, weights: Array) -> "Barrier":
         """On all of some `cells`, whose nodes are `z` in the frame's coordinates."""
-        element, nodes = cells.element, z[cells.nodes]
-        local = element.gradients(element.points.mean(axis=0, keepdims=True))[:, 0]
-        gradients = np.linalg.solve(local @ nodes, np.broadcast_to(local, (len(cells), *local.shape)))
-        values = space.values(nodes.reshape(-1, element.dim)).reshape(*nodes.shape, -1)
-        return cls(np.ascontiguousarray(np.einsum("cjn,cnim->cijm", gradients, values)), weights)
+        return cls(modes.slopes(cells, z), weights)
 
     @classmethod
-    def reduced(cls, space: ReducedSpace, cells: Cells, z: Array, family: Array) -> "Barrier":
+    def reduced(cls, modes: Modes, cells: Cells, z: Array, family: Array) -> "Barrier":
         """A rule for the value and the gradient at the coefficients `family` (shapes, M). Its mean there is 1."""
         shapes = family[np.unique(np.linspace(0, len(family) - 1, _SHAPES).astype(int))]
         count = len(shapes)
@@ -55,9 +55,9 @@ class Barrier:
         part = min(1, _DRAWN / len(cells))
         shares = (uniform(np.arange(len(cells), dtype=np.uint64)) < part) / part
         for a in shapes:
-            distortion = cells.distortion(z, z + space.basis.evaluate(space.expand(a), z))
+            distortion = cells.distortion(z, z + modes.displacement(a, z))
             shares[np.argsort(distortion)[-_STRAINED:]] = 1
-        pool = cls.on(space, cells.select(shares > 0), z, shares[shares > 0])
+        pool = cls.on(modes, cells.select(shares > 0), z, shares[shares > 0])
         sizes, rows, totals = np.sqrt(np.mean(family**2, axis=0)), [], []
         for a in [*shapes[:count], *(a for a in shapes[count:] if not pool.folds(a))]:
             values, rates, _, steps, _ = pool._terms(a)
@@ -91,9 +91,10 @@ class Barrier:
         F, dim = self._gradients(a), self.slopes.shape[1]
         cofactors = np.array(adjugate(F.T)).T
         squares = np.einsum("cij,cij->c", F, F)
-        det = np.maximum(np.einsum("cij,cij->c", F, cofactors) / dim, 1e-3 * squares ** (dim / 2))
-        q = (squares / dim) ** 2 / det ** (4 / dim)
+        det = np.maximum(np.einsum("cij,cij->c", F, cofactors) / dim, _FLATTEST * squares ** (dim / 2))
+        q = mean_ratio(det, squares, dim) ** -2
         by_gradient = F * (4 * q / squares)[:, None, None] - cofactors * (4 / dim * q / det)[:, None, None]
         steps = (by_gradient.reshape(len(F), 1, -1) @ self.slopes.reshape(len(F), -1, len(a)))[:, 0]
-        bends, beyond = self.weights * np.exp(np.minimum(q - _KAPPA, _CAP)), np.maximum(q - _KAPPA - _CAP, 0)
+        exponent = np.minimum(q - _TERM.kappa, _TERM.cap)
+        bends, beyond = self.weights * np.exp(exponent), q - _TERM.kappa - exponent
         return bends * (1 + beyond + beyond**2 / 2), bends * (1 + beyond), bends, steps, 6 * q / squares

@@ -10,20 +10,18 @@ Lengths are in the frame's coordinates, in which the moving boundary has size 1.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
 from scipy.spatial import KDTree
 
 from dolfinx_grr.arrays import Array, lengths, unit
-from dolfinx_grr.matching.align import Similarity, align
-from dolfinx_grr.matching.neighbours import strays
+from dolfinx_grr.matching.align import Similarity
 from dolfinx_grr.matching.thinning import scatter
 from dolfinx_grr.reduction.barrier import Barrier
 from dolfinx_grr.reduction.cloud import Cloud, quantile
-from dolfinx_grr.reduction.sites import Sites
-from dolfinx_grr.shape import Shape
-from dolfinx_grr.spaces.reduced import ReducedSpace
+from dolfinx_grr.reduction.sites import SiteTable, area_vectors, combined
 
 # By dimension: sites whose distance from the target is looked at.
 _PROBES = {2: 100, 3: 400}
@@ -33,8 +31,8 @@ _BARRIER_WEIGHT = 10.0
 _SETTLED, _FINEST, _MOST_ROUNDS = 0.2, 1e-4, 30
 # The radius of the disc at a site, in spacings of the sites.
 _REACH = 1.25
-# If the mean shape leads to no fit, this many of the nearest training shapes are tried.
-_RESTARTS = 3
+# A gap in the target up to this size is ordinary, however dense the points are around it.
+_LEAST_GAP = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,120 +40,147 @@ class Fit:
     """Coefficients, and the similarity that follows their map. Lengths are measured before that similarity.
 
     Attributes:
-        farthest: The largest distance from the target to the boundary.
+        typical: The distance from the boundary within which four in five points of the target lie.
+        farthest: The largest such distance.
         shared: The largest that neighbouring points share, which leaves out lone outliers.
         miss: What the target's noise does not explain of that.
         gap: The largest distance from the boundary to a point of the target.
         bare: What the spacing of those points does not explain of `gap`.
+        known: Whether the target was recognized as the training shape that has these coefficients.
     """
 
     a: Array
     placement: Similarity
+    typical: float
     farthest: float
     shared: float
     miss: float
     gap: float
     bare: float
     rounds: int
+    known: bool = False
 
     @property
     def residual(self) -> float:
         return max(self.miss, self.bare)
 
+    @property
+    def signature(self) -> Array:
+        """The figures by which a training shape is recognized."""
+        return np.array([self.typical, self.shared, self.farthest, self.bare])
+
 
 class Fitter:
-    """Fits the sites to targets, near the coefficients `family` (shapes, M). If `free`, it finds the pose too."""
+    """Fits the sites to targets.
 
-    def __init__(self, space: ReducedSpace, sites: Sites, barrier: Barrier, family: Array, free: bool) -> None:
-        self._barrier, self._family, self._free, self._dim = barrier, family, free, space.box.dim
-        dim, count = self._dim, len(sites.points)
-        self._points, self._values = sites.points, space.values(sites.points)
-        slopes = np.stack([space.values(sites.points, k) for k in range(dim)], axis=1).reshape(count, dim, -1)
-        # A site and its tangents, a row each, and what the modes add to them.
-        self._frames = np.concatenate([sites.points[:, None], sites.tangents], axis=1)
-        turns = (sites.tangents @ slopes).reshape(count, dim - 1, dim, -1)
-        self._changes = np.concatenate([self._values[:, None], turns], axis=1)
-        self._spacing = quantile(KDTree(sites.points).query(sites.points, 2 * dim - 1)[0][:, -1], 0.5)
-        probes = scatter(sites.points, _PROBES[dim])
-        self._probes = sites.points[probes], self._values[probes]
-        self._mean, self._firmness = family.mean(axis=0), 1 / np.mean(family**2, axis=0)
-        self._at_mean = self._survey(self._mean)
+    Args:
+        table: The sites.
+        barrier: The mesh barrier.
+        family: The coefficients of the training shapes, shape (shapes, M).
+        placed: Whether to fit a similarity too.
+        shown: Which sites a whole target has points near, as bool (n,). An open one has none over its openings.
+    """
 
-    def fit(self, target: Shape, limit: float) -> Fit:
-        """The first fit whose residual is within `limit`, or else the best."""
-        cloud, mean = Cloud(target), self._at_mean[0].data
-        placement = Similarity(1.0, np.eye(self._dim), np.zeros(self._dim))
-        if self._free:
-            scale = float(np.sqrt(cloud.points.var(axis=0).sum() / mean.var(axis=0).sum()))
-            placement = Similarity(scale, placement.rotation, cloud.points.mean(axis=0) - scale * mean.mean(axis=0))
-        fits = [self._rounds(cloud, self._mean, placement)]
-        if fits[0].residual > limit and (astray := strays(cloud.points)).any():
-            cloud = Cloud(Shape(cloud.points[~astray]))
-            fits = [self._rounds(cloud, self._mean, placement)]
-        if fits[0].residual > limit:
-            placement = align(mean, cloud.points) if self._free else placement
-            shapes = self._probes[0] + np.moveaxis(self._probes[1] @ self._family.T, 2, 0)
-            nearest = np.argsort(cloud.tree.query(placement(shapes))[0].mean(axis=1))[:_RESTARTS]
-            for start in [*[self._mean] * self._free, *self._family[nearest]]:
-                fits.append(self._rounds(cloud, start, placement))
-                if fits[-1].residual <= limit:
-                    break
-        return min(fits, key=lambda fit: fit.residual)
+    def __init__(self, table: SiteTable, barrier: Barrier, family: Array, placed: bool, shown: Array) -> None:
+        self.table, self.barrier, self.family, self.placed, self.shown = table, barrier, family, placed, shown
+        self._points, self._values = table.frames[:, 0].copy(), table.changes[:, 0].copy()
+        self.dim = self._points.shape[1]
+        self._spacing = quantile(KDTree(self._points).query(self._points, 2 * self.dim - 1)[0][:, -1], 0.5)
+        probes = scatter(self._points, _PROBES[self.dim])
+        self._probes = probes[shown[probes]]
+        self.mean, self._firmness = family.mean(axis=0), 1 / np.mean(family**2, axis=0)
+        self._mean_tree, self._mean_pull = _tree(self.places(self.mean)), self._pull(self.mean)
 
-    def _rounds(self, cloud: Cloud, a: Array, placement: Similarity) -> Fit:
-        y, size, stale, settled, before = placement.inverse()(cloud.points), len(a), True, False, np.inf
-        count = 0
+    def places(self, a: Array) -> Array:
+        """The moved sites."""
+        return self._points + combined(self._values, a)
+
+    def fit(self, cloud: Cloud, a: Array, placement: Similarity, partial: bool, frozen: bool = False) -> Fit:
+        """The rounds from a start. If `frozen`, only the placement may change. A `partial` target may have gaps."""
+        y, size, stale, before, count = placement.inverse()(cloud.points), len(a) * (not frozen), True, np.inf, 0
+        settled, force, stiffness = frozen and not self.placed, np.empty(0), np.empty((0, 0))
         while True:
             if stale:
-                tree, force, stiffness = self._at_mean if a is self._mean else self._survey(a)
-                near = tree.query(y)[1]
-                frames, changes = self._frames.take(near, axis=0), self._changes.take(near, axis=0)
-            moved = frames + _times(changes, a)
-            misses, normals, slid = self._measure(y - moved[:, 0], moved[:, 1:])
+                near = self._nearest(cloud, a, y)
+                if not frozen:
+                    force, stiffness = self._mean_pull if a is self.mean else self._pull(a)
+            moved = near.at(a)
+            misses, normals, slid = self._measure(y, moved)
             if slid and not stale:
                 stale = True
                 continue
-            if settled or count == _MOST_ROUNDS:
-                break
             # The largest misses may be those of outliers. While the misses fall fast, they are not noise.
             typical = max(quantile(np.abs(misses), 0.8), _FINEST / 10)
+            if settled or count == _MOST_ROUNDS:
+                break
             sigma, before = typical * (0.5 if typical > before / 2 else 0.15), typical
-            rows = np.einsum("ni,nim->nm", normals, changes[:, 0])
-            rows = np.hstack([rows, _rigid_rows(moved[:, 0], normals)]) if self._free else rows
+            rows = np.einsum("ni,nim->nm", normals, near.changes[:, 0, :, :size])
+            rows = np.hstack([rows, _rigid_rows(moved[:, 0], normals)]) if self.placed else rows
             weighted = rows.T * (sigma**-2 / (1 + (misses / (5 * typical)) ** 2))
             matrix, right = weighted @ rows, weighted @ misses
             matrix[:size, :size] += stiffness
-            right[:size] += force - stiffness @ a
-            if self._free:  # This damps a motion that the shape hardly resists, such as the spin of a ball.
+            right[:size] += force - stiffness @ a[:size]
+            if self.placed:  # This damps a motion that the shape hardly resists, such as the spin of a ball.
                 matrix[size:, size:] += np.eye(len(right) - size) / typical
             step = lapack.dposv(matrix, right)[1]
             change = float(np.sqrt(np.mean((rows @ step) ** 2)))
             stale, settled = change > self._spacing, change < max(_SETTLED * typical, _FINEST)
-            while stale and self._barrier.folds(a + step[:size]) and np.abs(step).max() > 1e-9:
-                step /= 2
-            a, count = a + step[:size], count + 1
-            if self._free:
+            if not frozen:
+                while stale and self.barrier.folds(a + step[:size]) and np.abs(step).max() > 1e-9:
+                    step /= 2
+                a = a + step[:size]
+            if self.placed:
                 placement = _after(placement, step[size:])
                 y = placement.inverse()(cloud.points)
-        gaps = cloud.gaps(placement(self._probes[0] + _times(self._probes[1], a)), placement.scale)
-        return Fit(a, placement, float(np.abs(misses).max()), *cloud.shared(misses), *gaps, count)
+            count += 1
+        distances, bare = self.gaps(cloud, a, placement, self._probes)
+        gaps = float(distances.max(initial=0)), 0.0 if partial else float(bare.max(initial=0))
+        return Fit(a, placement, typical, float(np.abs(misses).max()), *cloud.shared(misses), *gaps, count)
 
-    def _survey(self, a: Array) -> tuple[KDTree, Array, Array]:
-        """The moved sites; and f and K for which all but the misses pull on coefficients b near `a` with f - K b."""
-        tree = KDTree(self._points + _times(self._values, a), leafsize=32, balanced_tree=False, compact_nodes=False)
-        slope, curvature = self._barrier.linearized(a)
-        force = self._firmness * self._mean + _BARRIER_WEIGHT * (curvature @ a - slope)
-        return tree, force, np.diag(self._firmness) + _BARRIER_WEIGHT * curvature
+    def misses(self, cloud: Cloud, a: Array, placement: Similarity) -> Array:
+        """The signed distance of each point from the boundary."""
+        y, moved = placement.inverse()(cloud.points), self.table.at(a)
+        near = _tree(cloud.keyed(moved[:, 0], cloud.site_parts)).query(cloud.keyed(y, cloud.parts))[1]
+        return self._measure(y, moved[near])[0]
 
-    def _measure(self, offsets: Array, tangents: Array) -> tuple[Array, Array, bool]:
+    def gaps(
+        self, cloud: Cloud, a: Array, placement: Similarity, sites: Array, least: float = _LEAST_GAP
+    ) -> tuple[Array, Array]:
+        """The distance from each of some sites to the target, and what of it no ordinary gap explains."""
+        distances, ordinary = (each / placement.scale for each in cloud.gaps(placement(self.places(a)[sites]), sites))
+        return distances, np.maximum(distances - np.maximum(ordinary, least), 0)
+
+    def family_misses(self, cloud: Cloud, placement: Similarity) -> Array:
+        """The mean distance from some points of the target to each training shape."""
+        y = placement.inverse()(cloud.points[:: 1 + len(cloud.points) // _PROBES[self.dim]])
+        frames = np.concatenate([moved[tree.query(y)[1]] for moved, tree in self._members])
+        return np.abs(self._measure(np.tile(y, (len(self.family), 1)), frames)[0]).reshape(-1, len(y)).mean(axis=1)
+
+    @cached_property
+    def _members(self) -> list[tuple[Array, KDTree]]:
+        return [(moved := self.table.at(a), _tree(moved[:, 0])) for a in self.family]
+
+    def _nearest(self, cloud: Cloud, a: Array, y: Array) -> SiteTable:
+        """The nearest site of its own part for each point."""
+        at_mean = a is self.mean and cloud.site_parts is None
+        tree = self._mean_tree if at_mean else _tree(cloud.keyed(self.places(a), cloud.site_parts))
+        return self.table.select(tree.query(cloud.keyed(y, cloud.parts))[1])
+
+    def _pull(self, a: Array) -> tuple[Array, Array]:
+        """f and K for which all but the misses pull on coefficients b near `a` with f - K b."""
+        slope, curvature = self.barrier.linearized(a)
+        force = self._firmness * self.mean + _BARRIER_WEIGHT * (curvature @ a - slope)
+        return force, np.diag(self._firmness) + _BARRIER_WEIGHT * curvature
+
+    def _measure(self, y: Array, frames: Array) -> tuple[Array, Array, bool]:
         """Signed distances from small discs at the sites, the directions in which they grow, and if a disc was left."""
-        areas = tangents[:, 0, ::-1] * (1, -1) if self._dim == 2 else np.cross(tangents[:, 0], tangents[:, 1])
+        offsets, areas = y - frames[:, 0], area_vectors(frames)
         sizes = np.maximum(lengths(areas), 1e-12)
         normals = areas / sizes[:, None]
         heights = np.einsum("ni,ni->n", offsets, normals)
         along = offsets - heights[:, None] * normals
         # A point past the rim of the nearest disc is past a corner or an end, and pulls that along.
-        past = lengths(along) - _REACH * self._spacing * sizes ** (1 / (self._dim - 1))
+        past = lengths(along) - _REACH * self._spacing * sizes ** (1 / (self.dim - 1))
         if len(out := np.flatnonzero(past > 0)):
             signs = np.copysign(1, heights[out])
             offsets = heights[out, None] * normals[out] + past[out, None] * unit(along[out])
@@ -163,8 +188,8 @@ class Fitter:
         return heights, normals, len(out) > 0
 
 
-def _times(table: Array, a: Array) -> Array:
-    return (table.reshape(-1, len(a)) @ a).reshape(table.shape[:-1])
+def _tree(points: Array) -> KDTree:
+    return KDTree(points, leafsize=32, balanced_tree=False, compact_nodes=False)
 
 
 def _rigid_rows(points: Array, normals: Array) -> Array:

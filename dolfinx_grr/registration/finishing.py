@@ -51,7 +51,12 @@ def finished(
             return smooth
         if width > WIDTH or _SPREAD * largest <= WIDTH:
             return Map(smooth.basis, smooth.coefficients, smooth.frame, correction)
-        width = min(_SPREAD * largest, _WIDEST)
+        width = width_for(largest)
+
+
+def width_for(remainder: float) -> float:
+    """The width over which a correction of this size is spread."""
+    return min(max(_SPREAD * remainder, WIDTH), _WIDEST)
 
 
 def _distinct(points: Array) -> bool:

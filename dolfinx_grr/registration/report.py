@@ -13,7 +13,7 @@ from dolfinx_grr.registration.boundary_layer import FirstCells
 from dolfinx_grr.registration.map import Certificate, Map
 from dolfinx_grr.registration.result import Result
 from dolfinx_grr.validity.domain import Domain
-from dolfinx_grr.validity.reference import Reference
+from dolfinx_grr.validity.reference import Reference, Verdict
 
 # A node that misses by more than this share of a wall's thickness is nearer to the wall's other side.
 _OF_THICKNESS = 0.5
@@ -142,9 +142,10 @@ def conclude(
     notes: tuple[str, ...] = (),
     certify: bool = False,
     pose: Similarity | None = None,
+    verdict: Verdict | None = None,
 ) -> Result:
     """Check the whole mesh and hand over the map, or raise a RegistrationError that carries it. Collective."""
-    verdict = reference.judge(map)
+    verdict = verdict or reference.judge(map)
     report = Report(
         float(distances.to_target),
         float(distances.from_target),

@@ -12,6 +12,7 @@ from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.frame import Frame
 from dolfinx_grr.parallel import one_blas_thread
 from dolfinx_grr.spaces.basis import TensorBasis
+from dolfinx_grr.spaces.correction import Correction
 from dolfinx_grr.spaces.space import Space, whole_number
 from dolfinx_grr.spaces.table import DenseTable
 
@@ -53,7 +54,7 @@ class ReducedSpace(Space):
             values, vectors = np.maximum(values[::-1], 0), vectors[:, ::-1]
             if values[0] == 0:
                 raise InputError("all the maps are the identity: there is nothing to reduce")
-            count = modes or 1 + int((np.cumsum(values) < (1 - tolerance) * values.sum()).sum())
+            count = modes or modes_needed(values, tolerance)
             count = min(count, int((values > _ROUNDING * values[0]).sum()))
             found = snapshots @ (vectors[:, :count] / np.sqrt(values[:count]))
             # The Gramian squares the condition number, which leaves the last modes askew.
@@ -68,6 +69,10 @@ class ReducedSpace(Space):
         Space.__init__(space, basis, modes)
         space.frame, space.eigenvalues = frame, eigenvalues
         return space
+
+    def leading(self, count: int) -> "ReducedSpace":
+        """The space of the first modes."""
+        return self.from_modes(self.basis, self.frame, self.embedding[:, :count].copy(), self.eigenvalues)
 
     def values(self, z: Array, along: int | None = None) -> Array:
         """The modes, or their derivatives `along` an axis, in the frame's coordinates: shape (n, d, M)."""
@@ -93,6 +98,36 @@ class ReducedSpace(Space):
 
     def apply_h2(self, a: Array) -> Array:
         return self.h2 @ a
+
+
+class Combination(Correction):
+    """Σ a_m c_m, for corrections c_m on one interpolant: the columns (n, d M) of `modes`.
+
+    Making one, and evaluating it at a few points, cost the same for any number of nodes.
+    """
+
+    def __init__(self, modes: Correction, a: Array) -> None:
+        vars(self).update(interpolant=modes.interpolant, _modes=modes, _a=a)
+
+    _modes: Correction
+    _a: Array
+
+    @cached_property
+    def values(self) -> Array:  # type: ignore[override]
+        return self._combined(self._modes.values)
+
+    def __call__(self, points: Array, along: int | None = None) -> Array:
+        if len(points) < len(self.interpolant.nodes):
+            return self._combined(self._modes(points, along))
+        return super().__call__(points, along)
+
+    def _combined(self, columns: Array) -> Array:
+        return (columns.reshape(-1, len(self._a)) @ self._a).reshape(-1, self.interpolant.dim)
+
+
+def modes_needed(eigenvalues: Array, tolerance: float) -> int:
+    """The fewest modes that hold all but this part of the energy."""
+    return 1 + int((np.cumsum(eigenvalues) < (1 - tolerance) * eigenvalues.sum()).sum())
 
 
 def check_cut(tolerance: float, modes: int | None) -> None:

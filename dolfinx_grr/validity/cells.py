@@ -148,7 +148,7 @@ class Cells:
             det = determinant(jacobians)
             det = np.maximum(det * np.sign(det[0]), 0)
             squares = np.einsum("ijpc,ijpc->pc", jacobians, jacobians)
-            values[block] = _mean_ratio(det, squares, element.dim)
+            values[block] = mean_ratio(det, squares, element.dim)
         return values
 
     def _offsets(self, x: Array) -> Iterator[tuple[slice, Array]]:
@@ -252,10 +252,10 @@ def _distortion(before: Array, after: Array, det: Array) -> Array:
     entries = [dot(after[:, i], column) for i in range(dim) for column in zip(*rows, strict=True)]
     inverse = ratio(np.ones(()), det_before * det_before)
     with np.errstate(divide="ignore", over="ignore"):
-        return 1 / _mean_ratio(np.maximum(det * det_before * inverse, 0), dot(entries, entries) * inverse, dim) ** 2
+        return 1 / mean_ratio(np.maximum(det * det_before * inverse, 0), dot(entries, entries) * inverse, dim) ** 2
 
 
-def _mean_ratio(det: Array, squares: Array, dim: int) -> Array:
+def mean_ratio(det: Array, squares: Array, dim: int) -> Array:
     """d det^(2/d) / |J|², from det >= 0 and |J|². Of several points in a cell (the first axis), the least."""
     powers = ratio(det, squares) if dim == 2 else ratio(det * det, squares * squares * squares)
     powers = powers.min(axis=0) if powers.ndim > 1 else powers

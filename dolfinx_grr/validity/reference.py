@@ -117,6 +117,30 @@ class Reference:
         self._last = weakref.ref(motion), verdict
         return verdict
 
+    def judge_among(self, motion: Motion, chosen: Array) -> Verdict:
+        """`judge`, given that all owned cells but the `chosen` are valid and of better quality than one of them.
+
+        If the mesh is valid, the verdict has no `x` and no distortions. The mesh must not be split. Collective.
+        """
+        used, nodes = np.unique(self.cells.nodes[chosen], return_inverse=True)
+        cells, qualities = (
+            Cells(nodes.reshape(-1, self.cells.nodes.shape[1]), self.cells.element),
+            np.ones(len(self.cells)),
+        )
+        signs, qualities[chosen] = cells.inspect(motion(self.x[used]))
+        if self.comm.allreduce(bool((signs != self.orientation[chosen]).any()), op=MPI.LOR):
+            return self.judge(motion)
+        if self.crosses(motion(self.boundary.points)):
+            return self.judge(motion)
+        quality, cell, centre = self._worst_cell(qualities)
+        notes = (_INHERITED,) if self._overlaps.inherited else ()
+        return Verdict(self.x[:0], qualities[:0], 0, None, quality, np.nan, cell, centre, notes)
+
+    @property
+    def is_split(self) -> bool:
+        """Whether `cells` are the simplices into which the true cells were split."""
+        return self._true is not None
+
     def crosses(self, points: Array) -> bool:
         """Whether cells would overlap, though none is inverted, were the boundary's nodes at `points`. Collective."""
         return self._overlaps.find(points) is not None

@@ -43,6 +43,15 @@ def test_train_and_morph(files, comm, capfd):
     assert np.linalg.norm(np.loadtxt("b.txt")[:, None] - x[:, :2], axis=2).min(axis=1).max() < 0.13
 
 
+def test_train_takes_the_words_of_morph(files, comm, capfd):
+    assert run("train plate.msh holes=[ab].txt holes=c.txt -o out.npz --free walls --pose none") == 0
+    assert comm.rank > 0 or "3 of 3" in capfd.readouterr().out
+    plate = grr.io.read_mesh("plate.msh", comm)
+    model = grr.ShapeModel.load("out.npz", plate.mesh)
+    assert (model.tags, model.pose) == ({"free": ("walls",)}, "none")
+    assert model.has("moving", plate.facets("holes")) and not model.has("free", plate.facets("holes"))
+
+
 def test_outside_the_family(files, comm):
     line = "morph plate.msh far.txt -o out.msh --model model.npz --moving holes --report out.json"
     assert run(line) == 1
@@ -64,6 +73,9 @@ def test_bad_input(files, comm, capfd):
         ("train plate.msh a.txt b.txt -o nowhere/out.npz", "does not exist"),
         ("train plate.msh a.txt b.txt -o out.msh", ".npz file"),
         ("train plate.msh a.txt -o out.npz", "at least two"),
+        ("train plate.msh holes=a.txt b.txt -o out.npz", "as TAG="),
+        ("train plate.msh holes=[ab].txt walls=c.txt -o out.npz", "one file for each shape"),
+        ("train plate.msh a.txt b.txt -o out.npz --moving holes --periodic walls holes", "matching nodes"),
         ("train plate.msh d.txt missing.txt -o out.npz --moving holes", "2 of the 2 failed"),
     ]:
         assert run(line) == 2

@@ -26,7 +26,7 @@ def test_an_unseen_shape_is_fitted(family):
     result = model.register(family.cloud(UNSEEN), certify=True)
     assert family.error(result.map, UNSEEN) < 5e-4
     assert result.report.valid and result.report.quality_after > 0.3 and result.report.mesh_to_target < 5e-4
-    assert family.error(result.map, UNSEEN) / 3 < model.expected_error < model.tolerance / 3 <= 0.01 + 1e-12
+    assert family.error(result.map, UNSEEN) / 3 < model.expected_error < model.tolerance < 3e-3
     np.testing.assert_array_equal(mesh.geometry.x, before)
     walls = before[np.abs(before).max(axis=1) == 2]
     np.testing.assert_allclose(result.map(walls), walls, rtol=0, atol=1e-12)
@@ -173,9 +173,9 @@ def test_bad_training_input(family, folder):
 
 @serial
 def test_the_few_cells_give_the_barrier_of_the_whole_mesh(family):
-    contents, reference = family.model._contents, family.model._reference
+    contents, reference = family.model._contents, family.model._attached.reference
     space, rule, z = contents.space, contents.barrier, contents.space.frame.inward(reference.x)
-    whole = Barrier.on(space, reference.cells, z, np.ones(reference.count))
+    whole = Barrier.on(family.model._attached.modes, reference.cells, z, np.ones(reference.count))
     a, direction = contents.family[[1, 5]].mean(axis=0), contents.family[0] - contents.family[8]
     distortion = reference.cells.distortion(z, z + space.values(z) @ a)
     assert whole.value(a) == pytest.approx(np.exp(distortion - 2).sum())
@@ -240,5 +240,5 @@ def test_the_barrier_protects_the_cells_of_an_extreme_shape(family):
     strains = []
     for variant in (asleep, contents, awake):
         map = grr.ShapeModel(family.plate.mesh, variant).register(target, tolerance=1.0).map
-        strains.append(family.model._reference.judge(map).worst)
+        strains.append(family.model._attached.reference.judge(map).worst)
     assert strains[0] > strains[1] > strains[2]

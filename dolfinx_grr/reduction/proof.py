@@ -1,0 +1,128 @@
+"""Proving most cells of a reduced map valid without looking at them.
+
+The deformation gradient of a simplex is linear in the coefficients, F(a) = I + Σ a_m G_m. Neighbouring cells have
+nearly the same G_m, so they are put in clusters, each with one F̄(a) and a bound δ(a) of |F(a) - F̄(a)| over its cells.
+By Weyl's inequality the singular values of every F lie within δ of those of F̄. If det F̄ > 0 and the least of them
+exceeds δ, no cell of the cluster is inverted, and they bound its quality from below. The number of clusters depends
+on the modes, hardly on the mesh, and the bounds hold for all coefficients.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dolfinx_grr.arrays import Array
+from dolfinx_grr.geometry.vectors import determinant, largest_stretch
+from dolfinx_grr.reduction.modes import Modes
+from dolfinx_grr.reduction.sites import combined
+from dolfinx_grr.validity.cells import Cells
+from dolfinx_grr.validity.reference import Reference
+
+# A cluster is halved while its δ for a typical training shape is larger, down to so many cells.
+_SPREAD, _FEWEST = 0.08, 8
+# The most cells of a cluster. Their gradients are held at one time.
+_MOST = 4096
+# So many cells with the lowest bounds are measured first. No cell whose bound is above their least quality matters.
+_FIRST = 300
+# Covers the rounding of singular values, and qualities that count as equal.
+_MARGIN = 1e-6
+
+
+class CellProof:
+    """For this rank's cells, which must be `suited`. `family` (shapes, M) says which coefficients are typical."""
+
+    def __init__(self, reference: Reference, modes: Modes, family: Array) -> None:
+        self._cells, self._modes, self._mean = reference.cells, modes, family.mean(axis=0)
+        self._z, dim = modes.space.frame.inward(reference.x), reference.dim
+        self._typical, self._centroids = (
+            np.abs(family - self._mean).mean(axis=0),
+            self._z[self._cells.nodes].mean(axis=1),
+        )
+        found = list(self._split(np.arange(len(self._cells)), None)) if len(self._cells) else []
+        self._members = np.concatenate([np.empty(0, int), *(members for members, _, _ in found)])
+        self._counts = np.array([len(members) for members, _, _ in found], int)
+        self._starts = np.cumsum(self._counts) - self._counts
+        self._centres = np.reshape([centre for _, centre, _ in found], (-1, dim, dim, modes.size + 1))
+        self._radii = np.reshape([radii for _, _, radii in found], (-1, modes.size + 1))
+        self._shapes = _shapes(self._z[self._cells.nodes[self._members]])
+        self._worst_shapes = np.maximum.reduceat(self._shapes, self._starts) if found else self._shapes
+        del self._centroids
+
+    @staticmethod
+    def suited(reference: Reference, modes: Modes) -> bool:
+        """Whether the cells are straight simplices, and all nodes move linearly with the coefficients."""
+        space, z = modes.space, modes.space.frame.inward(reference.boundary.points)
+        # Past a face of its box a map goes on unchanged, as the modes do, only if no mode pushes through the face.
+        beyond = np.column_stack([space.box.lower - z.min(axis=0), z.max(axis=0) - space.box.upper]) > 1e-12
+        closed = space.basis.closed_faces(np.abs(space.embedding).sum(axis=1).reshape(*space.basis.shape, -1))
+        simplices = reference.cells.element.affine and not reference.is_split
+        return simplices and modes.curved is None and bool(closed[beyond].all())
+
+    def doubtful(self, a: Array) -> Array:
+        """The cells to check. Every other is valid, and of better quality than one of these."""
+        if len(self._counts) == 0:
+            return self._members
+        offset = np.append(a - self._mean, 1)
+        volume, stretches = _bounds(combined(self._centres, offset), self._radii @ np.abs(offset) + _MARGIN)
+        lowest = _least_quality(volume, stretches, self._worst_shapes)
+
+        def cells_of(clusters: Array) -> tuple[Array, Array]:
+            counts = self._counts[clusters]
+            owners = clusters.repeat(counts)
+            rows = np.arange(len(owners)) + (self._starts[clusters] - np.cumsum(counts) + counts).repeat(counts)
+            bounds = _least_quality(volume[owners], stretches.take(owners, axis=0), self._shapes.take(rows, axis=0))
+            return self._members[rows], bounds
+
+        cells, bounds = cells_of(np.argsort(lowest)[: _FIRST // _FEWEST])
+        used, nodes = np.unique(self._cells.nodes[cells[np.argsort(bounds)[:_FIRST]]], return_inverse=True)
+        first, z = Cells(nodes.reshape(-1, self._cells.nodes.shape[1]), self._cells.element), self._z[used]
+        least = first.quality(z + self._modes.displacement(a, z)).min() + _MARGIN
+        cells, bounds = cells_of(np.flatnonzero(lowest <= least))
+        return cells[bounds <= least]
+
+    def _split(self, members: Array, slopes: Array | None) -> Iterator[tuple[Array, Array, Array]]:
+        """Clusters: their cells; the middles of the G_m and of F at the mean shape; and the radii of those."""
+        if slopes is None and len(members) <= _MOST:
+            modal = self._modes.slopes(self._cells.select(members), self._z)
+            slopes = np.concatenate([modal, (combined(modal, self._mean) + np.eye(modal.shape[1]))[..., None]], axis=3)
+        if slopes is not None:
+            low, high = slopes.min(axis=0), slopes.max(axis=0)
+            radii = np.sqrt(((high - low) ** 2).sum(axis=(0, 1))) / 2
+            if len(members) < 2 * _FEWEST or radii[:-1] @ self._typical + radii[-1] <= _SPREAD:
+                yield members, (low + high) / 2, radii
+                return
+        centroids = self._centroids[members]
+        order = np.argsort(centroids[:, np.ptp(centroids, axis=0).argmax()], kind="stable")
+        for half in np.array_split(order, 2):
+            yield from self._split(members[half], None if slopes is None else slopes[half])
+
+
+def _shapes(corners: Array) -> Array:
+    """The squared singular values, ascending, of the map of determinant 1 from a regular simplex onto each cell."""
+    dim, centred = corners.shape[2], corners - corners.mean(axis=1, keepdims=True)
+    # The second moments of the corners are J Jᵀ / 2 for a regular simplex with edges of length 1, whose edges at a
+    # corner have the determinant √((d + 1) / 2^d).
+    volumes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / np.sqrt((dim + 1) / 2**dim)
+    return 2 * np.maximum(np.linalg.eigvalsh(centred.mT @ centred), 0) / volumes[:, None] ** (2 / dim)
+
+
+def _bounds(F: Array, delta: Array) -> tuple[Array, Array]:
+    """For all gradients within δ of F (k, d, d): the least det^(2/d) or 0, and the largest squared singular values."""
+    dim, det = F.shape[1], determinant(F.T)
+    if dim == 2:
+        largest = np.maximum(largest_stretch(F.T), _MARGIN)
+        values = np.column_stack([np.abs(det) / largest, largest])
+    else:
+        values = np.sqrt(np.maximum(np.linalg.eigvalsh(F.mT @ F), 0))
+    least = np.maximum(values - delta[:, None], 0).prod(axis=1) * (det > 0)
+    return least ** (2 / dim), (values + delta[:, None]) ** 2
+
+
+def _least_quality(volume: Array, stretches: Array, shapes: Array) -> Array:
+    """A lower bound of the radius ratio of moved cells, from the results of `_bounds` and `_shapes`.
+
+    |F J|² is largest when the singular values of the two pair off in order, which bounds the mean ratio η. The radius
+    ratio is at least η² for a triangle, and η³ for a tetrahedron (Liu and Joe, 1994).
+    """
+    dim = shapes.shape[1]
+    return (dim * volume / np.einsum("ni,ni->n", stretches, shapes)) ** dim
