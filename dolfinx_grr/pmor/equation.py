@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 from petsc4py import PETSc
@@ -24,6 +25,7 @@ from dolfinx_grr.pmor.parameters import Clock, Parameters, Values, restored
 from dolfinx_grr.pmor.pullback import Pullback
 from dolfinx_grr.pmor.solver import ConvergenceError, Solver, assemble_vector, constrain, hold, multiply
 from dolfinx_grr.pmor.terms import Term, split
+from dolfinx_grr.reduction.whole import whole_copy
 
 
 class Equation:
@@ -73,6 +75,14 @@ class Equation:
             for index, (name, form) in enumerate(zip(self.names, self.forms, strict=True)):
                 if form is not None:
                     warn_unless_pulled_back(name, form, self.terms(index), self.nodes.points, self.comm)
+
+    @cached_property
+    def whole_nodes(self) -> Nodes:
+        """The map's nodes on a copy of the whole mesh that this rank has to itself."""
+        if self.comm.size == 1:
+            return self.nodes
+        mesh, pullback = whole_copy(self.space.mesh), self.pullback
+        return Nodes(mesh, None if pullback is None else fem.functionspace(mesh, pullback.displacement.ufl_element()))
 
     def terms(self, index: int, form: fem.Form | None = None, **roles: fem.Function) -> list[Term]:
         """The integrals of one of the forms, with the sign that it has in the residual; or of one derived from it."""

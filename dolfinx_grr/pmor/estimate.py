@@ -13,7 +13,7 @@ from dolfinx_grr.pmor.recipe import Recipe
 from dolfinx_grr.pmor.system import Run
 
 # The error of an output changes sign from shape to shape. This many times its root mean square covers nearly all.
-_COVER = 2.0
+_COVER = 3.0
 # The probes are calibrated with so few modes that the error is this many tolerances, and not the quadrature's.
 _TRUNCATED = 10
 

@@ -3,14 +3,12 @@
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
 from dolfinx_grr.arrays import Array, unit
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.boundary import Boundary
-from dolfinx_grr.pmor.nodes import MapLike, Nodes, evaluate
+from dolfinx_grr.pmor.nodes import MapLike, evaluate
 from dolfinx_grr.pmor.sample import Sample
-from dolfinx_grr.reduction.whole import whole_copy
 from dolfinx_grr.registration.map import Map
 from dolfinx_grr.validity.cells import Cells
 
@@ -28,19 +26,16 @@ class Guard:
     """
 
     def __init__(self, sample: Sample, keys: Array) -> None:
-        equation, nodes = sample.equation, sample.equation.nodes
-        self._cells, self._sample = sample.cells, _Mover(sample.points)
+        nodes = sample.equation.nodes
+        self._cells, self._sample = sample.cells, Mover(sample.points)
         self._orientation = self._cells.orientation(sample.points)
         numbers, table = np.unique(named := nodes.named_cells(keys), return_inverse=True)
         gaps = nodes.reference.boundary.points[_gaps(nodes.reference.boundary)]
         points = np.vstack([nodes.collect(numbers, nodes.points), gaps.reshape(-1, gaps.shape[2])])
         self._guards, self._gaps = Cells(table.reshape(named.shape), nodes.cells.element), gaps.shape
-        self._guarded, self._signs = _Mover(points), self._signs_at(points)
+        self._guarded, self._signs = Mover(points), self._signs_at(points)
         # Ranks may solve different shapes, so each must be able to check the whole mesh by itself.
-        self._whole = nodes
-        if equation.comm.size > 1:
-            mesh, pullback = whole_copy(nodes.mesh), equation.pullback
-            self._whole = Nodes(mesh, pullback and fem.functionspace(mesh, pullback.displacement.ufl_element()))
+        self._whole = sample.equation.whole_nodes
 
     def images(self, map: MapLike) -> Array:
         """Where `map` takes the sample's points, or an InputError if it folds a cell of the sample."""
@@ -82,7 +77,7 @@ def _gaps(boundary: Boundary) -> Array:
     return np.column_stack([facets[near[rows, columns]], rows])[narrowest]
 
 
-class _Mover:
+class Mover:
     """Evaluates maps at fixed points. The maps of a family share their functions, which are then tabulated once."""
 
     def __init__(self, points: Array) -> None:

@@ -17,8 +17,8 @@ from dolfinx_grr.parallel import reduce_all
 
 # A direct solver reports success on a singular matrix, but leaves a residual far above this.
 _RESIDUAL = 1e-4
-# An iterative solver meets only its own tolerance, so it is held to less on the load that looks for a null space.
-_ITERATIVE_RESIDUAL = 1e-2
+# An iterative solver stops by a preconditioned residual. If the true one is still too large, it gets a second go.
+_REFINEMENTS = 2
 # Newton's method stops at this part of the first residual, or as SNES does by default at a negligible step.
 _NEWTON = 1e-11
 # The pivoting of a saddle point problem fills in more than the 20% that MUMPS allows by default.
@@ -89,13 +89,12 @@ class Solver:
         With `check_rank`, a singular matrix is refused even if this load happens to have solutions.
         """
         method = self._method(self._symmetry and self._is_symmetric(matrix, len(load)), matrix)
-        result = self._apply(method, matrix, load, 1.0, _RESIDUAL)
-        direct = method.getType() == "preonly"
+        result = self._apply(method, matrix, load, 1.0)
         # A second iterative solve costs as much as the first, so only the first matrix gets one.
-        if check_rank and (direct or not self._regular):
+        if check_rank and (method.getType() == "preonly" or not self._regular):
             sizes = self._row_sizes(matrix)
             generic = np.random.default_rng(self._comm.rank).uniform(0, 2, len(load))
-            self._apply(method, matrix, sizes * generic, sizes, _RESIDUAL if direct else _ITERATIVE_RESIDUAL)
+            self._apply(method, matrix, sizes * generic, sizes)
             self._regular = True
         return result
 
@@ -153,24 +152,29 @@ class Solver:
         """The Euclidean norm over all ranks."""
         return float(np.sqrt(self._comm.allreduce(np.vdot(values, values))))
 
-    def _apply(self, method: Any, matrix: Any, load: Array, scales: Array | float, tolerance: float) -> Array:
+    def _apply(self, method: Any, matrix: Any, load: Array, scales: Array | float) -> Array:
+        """Solve, and judge the residual with each row divided by its scale."""
         x, b = matrix.createVecs()
-        result, converged = np.empty(load.shape), True
-        for index in np.ndindex(load.shape[1:]):
-            b.array[:] = load[:, *index]
-            method.solve(b, x)
-            result[:, *index] = x.array_r
-            converged &= method.getConvergedReason() > 0
-        x.destroy(), b.destroy()
-        if not (
-            converged and self.norm((multiply(matrix, result) - load) / scales) <= tolerance * self.norm(load / scales)
-        ):
-            raise InputError(
-                f"the linear solver failed (PETSc's reason: {method.getConvergedReason()}): the problem is singular "
-                "(is a Dirichlet condition missing, or the level of a pressure left open?), its data are not finite, "
-                "or petsc_options do not suit it"
-            )
-        return result
+        result, residual, converged = np.zeros(load.shape), load, True
+        try:
+            for _ in range(_REFINEMENTS):
+                for index in np.ndindex(load.shape[1:]):
+                    b.array[:] = residual[:, *index]
+                    method.solve(b, x)
+                    result[:, *index] += x.array_r
+                    converged &= method.getConvergedReason() > 0
+                if not converged:
+                    break
+                residual = load - multiply(matrix, result)
+                if self.norm(residual / scales) <= _RESIDUAL * self.norm(load / scales):
+                    return result
+        finally:
+            x.destroy(), b.destroy()
+        raise InputError(
+            f"the linear solver failed (PETSc's reason: {method.getConvergedReason()}): the problem is singular "
+            "(is a Dirichlet condition missing, or the level of a pressure left open?), its data are not finite, "
+            "or petsc_options do not suit it"
+        )
 
     def _row_sizes(self, matrix: Any) -> Array:
         starts, _, values = matrix.getValuesCSR()

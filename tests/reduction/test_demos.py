@@ -33,6 +33,21 @@ def test_the_whole_chain_in_3d(run):
     assert numbers["heat_error"] < 1e-2 and numbers["residual"] < 5e-3
 
 
+def test_a_cooled_plate_with_a_biot_number(run):
+    numbers = run("demo_pmor_cooling.py", "pmor_cooling.png")
+    assert (numbers["errors"] < numbers["estimates"]).all() and numbers["errors"].max() < 1e-2
+    assert numbers["solves"] < 12
+
+
+def test_navier_stokes_past_an_obstacle(run):
+    numbers = run("demo_pmor_flow.py", "pmor_flow.png")
+    assert numbers["drag_error"] < 1e-2 and numbers["velocity_error"] < 2e-2
+
+
+def test_an_unsteady_problem(run):
+    assert run("demo_pmor_heating.py", "pmor_heating.png")["error"] < 5e-3
+
+
 def test_the_papers_reduction(run):
     numbers = run("paper/demo_reduction.py", "reduction_energy.png")
     errors = {name: row["error"][0] for name, row in numbers["rows"].items()}
