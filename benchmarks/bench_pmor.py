@@ -5,8 +5,9 @@
 The plate is -Δu = 1 with two holes, and its output is ∫u. The flow is that of demos/demo_pmor_flow.py, and its output
 is the drag. A full solve is plain DOLFINx with MUMPS, which keeps its ordering and the table of the splines, and checks
 nothing. The rival is the quickest full model, on any of a ladder of meshes and elements, whose output is as close to
-the converged one as the reduced model's. All go from a map to the output, and take turns. Times are medians of CPU
-time on one thread; errors are relative, and the largest over the unseen shapes.
+the converged one as the reduced model's; the last column times it as a pmor problem, which checks the mesh.
+All go from a map to the output, and take turns. Times are medians of CPU time on one thread.
+Errors are relative, and the largest over the unseen shapes.
 """
 
 import argparse
@@ -161,7 +162,7 @@ def compare(kind, settings, trained, tested, with_rivals):
         problem, start = full.problem(), time.process_time()
         model = grr.pmor.reduce(problem, *zip(*samples[:trained], strict=True), tolerance=kind.TOLERANCE)
         row = {"equation": kind.__name__, "unknowns": str(full), "modes": model.modes, "cells": model.cells}
-        row |= {"training_s": time.process_time() - start, "peak_mb": peak_mb()}
+        row |= {"training_s": time.process_time() - start} | ({} if with_rivals else {"peak_mb": peak_mb()})
 
         def online(sample, model=model):
             return model.solve(sample[0], parameters=sample[1]).outputs["output"]
@@ -171,7 +172,8 @@ def compare(kind, settings, trained, tested, with_rivals):
             allowed = error(values, converged)
             # If no mesh of the ladder is good enough, the most accurate one stands in, which favours the rival.
             *_, rival = min(ladder, key=lambda rung: (max(rung[1], allowed), rung[0]))
-            solvers.append(rival.solve)
+            checked = rival.problem()
+            solvers += [rival.solve, lambda sample, checked=checked: checked.solve(*sample)]
         # Each turn of a quick solver runs through all shapes, as it would in use.
         turns = [[timed(s, [sample] if s == full.solve else unseen) for s in solvers] for sample in unseen]
         full_ms, online_ms, *rival_ms = np.median([[ms for _, ms in turn] for turn in turns], axis=0).tolist()
@@ -179,7 +181,7 @@ def compare(kind, settings, trained, tested, with_rivals):
         row |= {"full_ms": full_ms, "online_ms": online_ms, "speedup": full_ms / online_ms}
         if with_rivals:
             row |= {"error_to_converged": allowed, "rival": str(rival), "rival_error": error(turns[0][2][0], converged)}
-            row |= {"rival_ms": rival_ms[0], "gain": rival_ms[0] / online_ms}
+            row |= {"rival_ms": rival_ms[0], "gain": rival_ms[0] / online_ms, "gain_over_pmor": rival_ms[1] / online_ms}
         yield row
 
 
