@@ -8,12 +8,12 @@ from dolfinx_grr.matching.surface.edges import feature_edges, kinks
 from dolfinx_grr.matching.surface.pairing import Edge, Pairing
 from dolfinx_grr.matching.surface.triangulation import Triangulation
 
-# A crease or corner that no layout pairs is still taken by one of the target within this share of the size.
+# A thin edge or a corner that no layout pairs is still taken by one of the target within this share of the size.
 _CREASE_REACH, _CORNER_REACH = 0.02, 0.1
 
 
 class CurveMatcher:
-    """Pairs edges and corners: those of a `pairing`, and then creases and corners that lie near each other.
+    """Pairs edges and corners: those of a `pairing`, and then thin edges and corners that lie near each other.
 
     Args:
         pairing: What is known to belong together.
@@ -39,11 +39,12 @@ class CurveMatcher:
                 guess, kinks(nodes, edge.mine), edge.points[kinks(edge.points, edge.segments)], taken, scale
             )
         for facets, surface in pairing.faces:
-            segments, corners = feature_edges(Triangulation(nodes, facets))
+            segments, corners = feature_edges(face := Triangulation(nodes, facets))
             if len(segments) and len((creases := surface.creases).points):
                 self._add_corners(guess, corners, creases.corners, taken, scale)
-                if creases.segments is not None:
-                    edge = Edge(segments, creases.points, creases.segments)
+                # On a blunter crease the planes of the two sides meet clearly, and need no help.
+                if creases.segments is not None and len(face.folds):
+                    edge = Edge(face.sides[face.folds[:, 0]], creases.points, creases.segments)
                     self._edges.append((np.setdiff1d(_on_crease(guess, edge, scale), np.flatnonzero(paired)), edge))
         self._edges = [(rows[~taken[rows]], edge) for rows, edge in self._edges if not taken[rows].all()]
         self._locators = [Locator(edge.points, edge.segments) for _, edge in self._edges]
