@@ -59,6 +59,8 @@ def solve(
         report = failure.report
         if report is None or report.inverted or report.residual > report.tolerance:
             raise
+        if report.valid and not request.certify:
+            raise
     barrier = _h2_weight(objective) * setup.defaults.jacobian_barrier
     return _Run(setup, request, objective + barrier, options, knots).result(began)
 
@@ -141,6 +143,7 @@ class _Run:
                     notes=(*notes, *self._notes(map, distances.residual / unit), *remarks, *self._options.notes()),
                     certify=request.certify,
                     first_cells=setup.first_cells,
+                    pose=goal.pose,
                 ).report
             except RegistrationError as error:
                 failure = error

@@ -100,7 +100,9 @@ class PlanarMatcher(Matcher):
         normals = np.vstack([(t := Track(c)).tangent(t.arc[: len(c.points)])[:, ::-1] * (1, -1) for c in moved])
         spacing = np.concatenate([places.spacing for places in self._places])
         across = without_wedges(thickness(nodes, normals, spacing), segments)
-        relative = np.maximum(to_target - 2 * self.noise, 0) / np.maximum(across, ON_TARGET)
+        # Half the gap of a blunt edge is not a miss in this sense: the tracks are tapered there.
+        off_track = np.concatenate([it.track.feet(c.points)[1] for it, c in zip(self._places, moved, strict=True)])
+        relative = np.maximum(off_track - 2 * self.noise, 0) / np.maximum(across, ON_TARGET)
         bare = nodes[np.concatenate([places.over_gap for places in self._places])]
         if self._problem.partial:
             boundary, shown = self._problem.boundary, Locator(np.vstack([chain.points for chain in self._chains]))

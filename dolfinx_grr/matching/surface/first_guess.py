@@ -30,6 +30,8 @@ _NORMAL_WEIGHT = np.geomspace(0.15, 0.03, len(_STIFFNESS))
 _CENTRED_STEPS = 24
 # Edges and corners are surer than faces, and their points weigh this many times as much.
 _EDGE_WEIGHT = 5.0
+# What the target does not show is held where it was with this weight. Else noise would swing it about on a long lever.
+_UNSEEN_WEIGHT = 0.01
 # Creases that no layout has paired attract each other over about this distance.
 _CREASE_REACH = 0.04
 # A point stands for a disc or a rod of this radius, in units of the spacing. A wider one would let thin edges drift.
@@ -99,7 +101,8 @@ def first_guess(nodes: Array, pairing: Pairing, pose: Similarity, lacking: bool,
         weights /= 1 + doubtful[rows] * (distance / _CREASE_REACH) ** 4
         if lacking:
             askew = np.abs(np.einsum("ni,ni->n", normals[rows], directions)) < 0.5
-            weights[forth & on_face[rows] & ((lengths(sliding) > 1.5 * reach) | askew)] = 0
+            unseen = forth & on_face[rows] & ((lengths(sliding) > 1.5 * reach) | askew)
+            weights[unseen], offsets[unseen] = _UNSEEN_WEIGHT, (mine.places - moved)[rows[unseen]]
         total = np.bincount(rows, weights)
         pulls = sums(rows, weights[:, None] * (moved[rows] + offsets - mine.places[rows]))
         moved, gradients = field.fit(total / len(rows), pulls / len(rows), gradients, _STIFFNESS[step])
