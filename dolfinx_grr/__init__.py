@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from dolfinx_grr.errors import InputError, RegistrationError
+from dolfinx_grr.host import load_mpi_first
 
 if TYPE_CHECKING:
     from dolfinx_grr import analysis, examples, io, plotting, pmor
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
     from dolfinx_grr.spaces.spline import SplineSpace
 
 __version__ = "0.1.0"
+
+load_mpi_first()
 
 # Names are imported on first use, so that `--help` is quick and a missing DOLFINx gets a clear message.
 _MODULES = ("analysis", "examples", "io", "plotting", "pmor")

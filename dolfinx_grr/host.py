@@ -1,6 +1,10 @@
 """Checking that the FEniCSx beneath us is one that we can work with."""
 
+import contextlib
+import importlib
 import re
+import sys
+from typing import Any
 
 _LEAST_VERSION = (0, 11)
 _ADVICE = (
@@ -9,10 +13,30 @@ _ADVICE = (
 )
 
 
+class _MPIFirst:
+    """An import hook that finds no module. It only loads MPI just before DOLFINx or petsc4py is imported."""
+
+    @staticmethod
+    def find_spec(name: str, path: Any = None, target: Any = None) -> None:
+        if name in ("dolfinx", "petsc4py"):
+            # Without MPI, the import that was asked for gives its own message.
+            with contextlib.suppress(ImportError, RuntimeError):
+                importlib.import_module("mpi4py.MPI")
+
+
+def load_mpi_first() -> None:
+    """Let DOLFINx be imported in any order: its wheel finds libmpi only once mpi4py has loaded it.
+
+    Loading MPI at once would start it for `dolfinx-grr --help` too, and before a program could set `mpi4py.rc`.
+    """
+    if _MPIFirst not in sys.meta_path:
+        sys.meta_path.insert(0, _MPIFirst)
+
+
 def require_fenicsx() -> None:
     """Raise an ImportError that says what to install, unless a recent, real-valued DOLFINx is there."""
     try:
-        from mpi4py import MPI  # noqa: F401  The wheel finds libmpi only once mpi4py has loaded it.
+        from mpi4py import MPI  # noqa: F401
         from petsc4py import PETSc
 
         import dolfinx

@@ -40,6 +40,14 @@ def progress(label: str, total: int | None = None, unit: str = "step") -> Iterat
                 logger.removeFilter(make_room)
 
 
+def say(text: str) -> None:
+    """Print a line above the bar, if one is shown."""
+    from tqdm import tqdm
+
+    tqdm.write(text)
+    sys.stdout.flush()
+
+
 @contextmanager
 def no_progress(quiet: bool = True) -> Iterator[None]:
     """Show no bar within the block, if `quiet`."""

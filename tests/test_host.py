@@ -62,3 +62,8 @@ def test_the_limit_lies_between_a_gigabyte_and_an_exabyte():
     require_memory(1e9, "this", "ask for less")
     with pytest.raises(grr.InputError, match="this would need about 1,000,000,000.0 GB.*ask for less"):
         require_memory(1e18, "this", "ask for less")
+
+
+def test_importing_the_package_starts_no_mpi_but_lets_dolfinx_follow():
+    code = "import sys, dolfinx_grr; assert 'mpi4py.MPI' not in sys.modules; from dolfinx import fem"
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=60)

@@ -27,8 +27,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser(silent=not first).parse_args(argv)
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     try:
-        with _fenicsx(), _progress(arguments.quiet):
-            return importlib.import_module(f"dolfinx_grr.cli.{arguments.command}").run(arguments)
+        with _fenicsx(), _log(arguments.quiet):
+            from dolfinx_grr.progress import no_progress
+
+            with no_progress(arguments.quiet):
+                return importlib.import_module(f"dolfinx_grr.cli.{arguments.command}").run(arguments)
     except (InputError, RegistrationError) as error:
         if first:
             print(f"dolfinx-grr: error: {error}", file=sys.stderr)
@@ -85,7 +88,7 @@ def _fenicsx() -> Iterator[None]:
 
 
 @contextmanager
-def _progress(quiet: bool) -> Iterator[None]:
+def _log(quiet: bool) -> Iterator[None]:
     """Show the library's log on standard error, once the run has turned out to be long."""
     logger, handler, began = logging.getLogger("dolfinx_grr"), logging.StreamHandler(), time.monotonic()
 

@@ -24,11 +24,26 @@ def build_parser(silent: bool = False) -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
 
+    info = commands.add_parser(
+        "info",
+        help="list the cells, tags, size and quality of a mesh or a target",
+        description="List what a mesh or a target holds, as morph would read it. The tags are those that --moving "
+        "takes.",
+        epilog="Exit status: 0, or 2 if the file cannot be read or is a mesh that cannot be morphed.",
+        allow_abbrev=False,
+    )
+    info.add_argument("file", metavar="FILE", type=Path, help="a mesh, a surface, a CAD model or a table of points")
+    info.add_argument("--facet-tags", metavar="FILE", type=Path, help="a second file that tags the facets of a mesh")
+    info.set_defaults(quiet=True)
+
     morph = commands.add_parser(
         "morph",
         help="carry a mesh onto a target",
-        description="Carry a mesh onto a target. Only the coordinates change.",
-        epilog=f"{_STATUS} Unless it is 0, OUT is left alone.",
+        description="Carry a mesh onto a target. Only the coordinates change. Several targets are the frames of a "
+        "series: each starts from the one before, every output gets the frame's number (out_0000.msh), and an index "
+        "(out.pvd, or OUT itself for XDMF) lets ParaView play them.",
+        epilog=f"{_STATUS} Unless it is 0, OUT is left alone. A series stops at a frame that fails, with status 1, and "
+        "keeps the frames before it.",
         allow_abbrev=False,
     )
     _add_mesh(morph)
@@ -36,7 +51,7 @@ def build_parser(silent: bool = False) -> argparse.ArgumentParser:
         "targets",
         metavar="TARGET",
         nargs="+",
-        help="points, an airfoil, a surface or another mesh; or TAG=TARGET for each part",
+        help="points, an airfoil, a surface or another mesh; or TAG=TARGET for each part. Repeat them for a series",
     )
     morph.add_argument("-o", "--output", metavar="OUT", type=Path, required=True, help="the morphed mesh")
     _add_fit(morph)

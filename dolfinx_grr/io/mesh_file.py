@@ -57,9 +57,11 @@ class MeshFile:
         return np.unique(np.concatenate([np.empty(0, np.int32), *found]))
 
     def check_output(self, path: PathLike) -> tuple[str, ...]:
-        """Raise an InputError if `write(path)` would fail, and return the notes that it would. Collective."""
-        file = self._domain and self._domain.file
-        return on_root(self.mesh.comm, lambda: writing.check_output(Path(path), file, self._path) if file else ())
+        """Raise the error that `write(path)` would raise now, or return the notes that it would. Collective."""
+        domain, comm = self._domain, self.mesh.comm
+        if comm.bcast(domain is not None and domain.completion is not None):
+            self._file_points(path)
+        return on_root(comm, lambda: writing.check_output(Path(path), domain.file, self._path) if domain else ())
 
     def write(self, path: PathLike) -> tuple[str, ...]:
         """Write the mesh as it lies now, whole or not at all, in the format of the suffix. Collective.
@@ -67,23 +69,30 @@ class MeshFile:
         Nodes, cells, tags and names are those of the file that was read, in its order. Returns notes on what the
         format cannot hold.
         """
-        geometry, comm, notes = self.mesh.geometry, self.mesh.comm, tuple[str, ...]()
+        domain, points = self._domain, self._file_points(path)
+        return on_root(
+            self.mesh.comm, lambda: writing.write_raw(Path(path), domain.file, self._path, points) if domain else ()
+        )
+
+    def _file_points(self, path: PathLike) -> Array:
+        """Where the file's nodes lie now, if they can be written; none on ranks other than 0. Collective."""
+        geometry, comm = self.mesh.geometry, self.mesh.comm
         owned = geometry.index_map().size_local
         parts = comm.gather((geometry.input_global_indices[:owned], geometry.x[:owned, : geometry.dim]))
         with collective(comm):
-            if (domain := self._domain) is not None:
-                moved = domain.points.copy()
-                for positions, x in parts:
-                    moved[positions] = x
-                if not np.isfinite(moved).all():
-                    raise InputError(f"cannot write {path}: the mesh has a NaN or infinite coordinate")
-                if folded := distribute.folded_without_centres(self.mesh, domain, moved):
-                    raise RegistrationError(
-                        f"cannot write {path}: {folded} cells are folded without the centre nodes that DOLFINx has and "
-                        "the file lacks: use complete quadratic cells, or a finer mesh"
-                    )
-                notes = writing.write_raw(Path(path), domain.file, self._path, domain.file_points(moved))
-        return comm.bcast(notes)
+            if (domain := self._domain) is None:
+                return np.empty((0, 3))
+            moved = domain.points.copy()
+            for positions, x in parts:
+                moved[positions] = x
+            if not np.isfinite(moved).all():
+                raise InputError(f"cannot write {path}: the mesh has a NaN or infinite coordinate")
+            if folded := distribute.folded_without_centres(self.mesh, domain, moved):
+                raise RegistrationError(
+                    f"cannot write {path}: {folded} cells are folded without the centre nodes that DOLFINx has and "
+                    "the file lacks: use complete quadratic cells, or a finer mesh"
+                )
+            return domain.file_points(moved)
 
 
 def read_mesh(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD, *, facet_tags: PathLike | None = None) -> MeshFile:

@@ -1,7 +1,7 @@
 """The schedule of `register`: lower ξ and refine the knots until the fit is close enough."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -43,8 +43,10 @@ class Adaptive(Schedule):
         self.statement, self.resample_above = Tikhonov(xi), 2 * defaults.severe
         self._history = History(defaults, aim, tolerance)
         self._skip_refinement = False
+        self.count_solves: Callable[[int], object] = lambda gain: None
 
     def subproblem(self, iterate: Iterate, demands: Demands, intermediate: bool) -> tuple[Subproblem, Array]:
+        self.count_solves(1)
         discretization, space = iterate.discretization, iterate.discretization.space
         # An isotropic preconditioner takes a wall to be as stiff along itself as across, and nodes would hardly slide.
         band = 3.2 * space.size / max(space.basis.shape)

@@ -14,6 +14,7 @@ from dolfinx_grr.matching.matches import Matches
 from dolfinx_grr.objectives.objective import Objective
 from dolfinx_grr.objectives.smoothness import H2
 from dolfinx_grr.parallel import collective
+from dolfinx_grr.progress import progress
 from dolfinx_grr.registration.adaptive import Adaptive
 from dolfinx_grr.registration.continuation import Path
 from dolfinx_grr.registration.derivative import Derivative
@@ -117,7 +118,8 @@ class _Run:
 
     def result(self, began: float) -> Result:
         setup, request, goal = self._setup, self._request, self._goal
-        best, unit = self._fit(), setup.frame.scale * goal.placement.scale
+        with progress("fit", unit=" solves") as self._schedule.count_solves:
+            best, unit = self._fit(), setup.frame.scale * goal.placement.scale
         tolerance, notes = goal.tolerance * unit, [*request.target.notes, *setup.wall_setup.notes]
         iterate, iterations = best.iterate, self._loop.iterations
         if (statement := request.statement) is not None and best.demands is not None:
