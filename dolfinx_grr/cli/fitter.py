@@ -1,7 +1,10 @@
 """From the flags of `dolfinx-grr morph` to a call of `register`, or of a trained model."""
 
 from argparse import Namespace
+from itertools import batched
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from dolfinx_grr import io
 from dolfinx_grr.arrays import Array
@@ -11,7 +14,6 @@ from dolfinx_grr.io.landmarks import read_landmarks
 from dolfinx_grr.registration.map import Map
 from dolfinx_grr.registration.register import register
 from dolfinx_grr.registration.result import Result
-from dolfinx_grr.registration.targets import join
 from dolfinx_grr.shape import Shape, as_shape
 
 if TYPE_CHECKING:
@@ -22,10 +24,6 @@ def check_flags(arguments: Namespace) -> None:
     """Raise an InputError if some flags do not go together."""
     if arguments.model and (arguments.source or arguments.landmarks):
         raise InputError("a model finds its own partners: --model goes with neither --source nor --landmarks")
-    if arguments.model and (arguments.periodic or arguments.free):
-        raise InputError("a model knows its own walls: --model goes with neither --periodic nor --free")
-    if arguments.model and (arguments.partial or arguments.pose != "auto"):
-        raise InputError("a model finds its own pose: --model goes with neither --pose nor --partial")
     if arguments.fallback and not arguments.model:
         raise InputError("--fallback needs --model")
 
@@ -59,11 +57,11 @@ class Fitter:
         self.moving, self._sliding, self._free = (
             loaded.facets(*tags) if tags else None for tags in (arguments.moving, arguments.sliding, arguments.free)
         )
-        if self.moving is None and (named := [tag for tags in files.values() for tag in tags]):
-            self.moving = loaded.facets(*named)
         self._periodic = [(loaded.facets(one), loaded.facets(other)) for one, other in arguments.periodic or ()]
         self._model = self._load_model() if arguments.model else None
-        if self._model is not None:
+        if self.moving is None and (named := [tag for tags in files.values() for tag in tags]):
+            self.moving = loaded.facets(*named)
+        elif self._model is not None:
             self.moving = self._model.moving
 
     def check(self, files: Files, shapes: list[Shape]) -> None:
@@ -81,7 +79,8 @@ class Fitter:
         parts = [(loaded.facets(*tags), shape) for tags, shape in zip(files.values(), shapes, strict=True) if tags]
         demands = {"tolerance": arguments.tolerance, "certify": arguments.certify}
         if self._model is not None:
-            return self._model.register(join(shapes), fallback=arguments.fallback, **demands)
+            partial = arguments.partial or None
+            return self._model.register(parts or shapes[0], partial=partial, fallback=arguments.fallback, **demands)
         return register(
             loaded.mesh,
             parts or shapes[0],
@@ -103,8 +102,14 @@ class Fitter:
         from dolfinx_grr.reduction.model import ShapeModel
 
         model = ShapeModel.load(path := self._arguments.model, self.loaded.mesh)
-        for role, given in (("moving", self.moving), ("sliding", self._sliding)):
+        sides = np.concatenate([side for pair in self._periodic for side in pair]) if self._periodic else None
+        roles = {"moving": self.moving, "sliding": self._sliding, "free": self._free, "periodic": sides}
+        for role, given in roles.items():
             if given is not None and not model.has(role, given):
-                trained = " ".join(f"--{role} {tag}" for tag in model.tags.get(role, ())) or f"other {role} facets"
+                tags = model.tags.get(role, ())
+                groups = map(" ".join, batched(tags, 2 if role == "periodic" else 1))
+                trained = " ".join(f"--{role} {words}" for words in groups) or f"other {role} facets"
                 raise InputError(f"{path} was trained with {trained}: leave --{role} out")
+        if self._arguments.pose not in ("auto", model.pose):
+            raise InputError(f"{path} was trained with --pose {model.pose}: leave --pose out")
         return model

@@ -1,7 +1,6 @@
 """`dolfinx-grr train`."""
 
 import contextlib
-import glob
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -10,7 +9,7 @@ from mpi4py import MPI
 
 from dolfinx_grr import io
 from dolfinx_grr.cli.files import check_outputs, print_notes
-from dolfinx_grr.cli.targets import files_by_tag
+from dolfinx_grr.cli.targets import shapes_by_tag
 from dolfinx_grr.errors import InputError, RegistrationError
 from dolfinx_grr.parallel import on_root
 from dolfinx_grr.reduction.snapshots import CHECKPOINTS
@@ -21,7 +20,7 @@ from dolfinx_grr.shape import as_shape
 def run(arguments: Namespace) -> int:
     """Finished shapes wait in a folder beside the output until the model is written."""
     comm, output = MPI.COMM_WORLD, arguments.output
-    shapes = on_root(comm, lambda: _shapes(arguments.targets))
+    shapes = on_root(comm, lambda: shapes_by_tag(arguments.targets))
     inputs = [arguments.mesh, arguments.facet_tags, arguments.source, *(path for files in shapes for path in files)]
     on_root(comm, lambda: check_outputs([output], inputs))
     if output.suffix.lower() != ".npz":
@@ -62,23 +61,6 @@ def run(arguments: Namespace) -> int:
             print(f"{'shapes':<16}{len(model.coefficients)} of {len(shapes)}\n{'modes':<16}{model.space.size}")
             print(f"{'expected error':<16}{model.expected_error:.2e} (tolerance {model.tolerance:.2e})\nwrote {output}")
     return 0
-
-
-def _shapes(words: list[str]) -> list[dict[Path, list[str]]]:
-    """The files of each shape with their tags, as `morph` has them. The i-th files of all tags go together."""
-    columns: dict[str, list[str]] = {}
-    for word in words:
-        ((path, tags),) = files_by_tag([word]).items()
-        # A shell does not expand a pattern that follows TAG=.
-        paths = sorted(glob.glob(str(path))) if tags and not path.exists() else []
-        columns.setdefault(f"{tags[0]}=" if tags else "", []).extend(paths or [str(path)])
-    if "" in columns and len(columns) > 1:
-        raise InputError(f"say which facets {columns[''][0]} describes, as TAG=TARGET: the other targets do")
-    if len({len(paths) for paths in columns.values()}) > 1:
-        counts = ", ".join(f"{len(paths)} for {tag[:-1]!r}" for tag, paths in columns.items())
-        raise InputError(f"every tag needs one file for each shape, but there are {counts}")
-    rows = zip(*columns.values(), strict=True)
-    return [files_by_tag([tag + path for tag, path in zip(columns, row, strict=True)]) for row in rows]
 
 
 def _remove_if_empty(folder: Path) -> None:

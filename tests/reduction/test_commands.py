@@ -50,6 +50,10 @@ def test_train_takes_the_words_of_morph(files, comm, capfd):
     model = grr.ShapeModel.load("out.npz", plate.mesh)
     assert (model.tags, model.pose) == ({"free": ("walls",)}, "none")
     assert model.has("moving", plate.facets("holes")) and not model.has("free", plate.facets("holes"))
+    morph = "morph plate.msh holes=a.txt holes=b.txt -o series.pvd --model out.npz"
+    assert run(f"{morph} --free walls --pose none") == 0 and Path("series_0001.vtu").exists()
+    assert [run(f"{morph} {words}") for words in ("--free holes", "--pose rigid")] == [2, 2]
+    assert run(morph.replace("holes=", "walls=")) == 2
 
 
 def test_outside_the_family(files, comm):
