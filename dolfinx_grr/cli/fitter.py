@@ -64,14 +64,15 @@ class Fitter:
         elif self._model is not None:
             self.moving = self._model.moving
 
-    def check(self, files: Files, shapes: list[Shape]) -> None:
-        """Raise an InputError for the faults of a shape that show without fitting it."""
-        if self._landmarks is not None:
+    def check_series(self, later: list[Files]) -> None:
+        """Read the `later` frames, and raise an InputError for faults that show without fitting them. On one rank."""
+        if later and self._landmarks is not None:
             raise InputError("landmarks belong to one target: --landmarks does not go with a series")
-        for path, shape in zip(files, shapes, strict=True):
-            count = len(as_shape(shape, self.loaded.mesh.geometry.dim, f"the target {path}").points)
-            if self._source is not None and count != len(self._source):
-                raise InputError(f"the source has {len(self._source)} points, but the target {path} has {count}")
+        for files in later:
+            for path, shape in zip(files, read_targets(self._arguments, files), strict=True):
+                count = len(as_shape(shape, self.loaded.mesh.geometry.dim, f"the target {path}").points)
+                if self._source is not None and count != len(self._source):
+                    raise InputError(f"the source has {len(self._source)} points, but the target {path} has {count}")
 
     def fit(self, files: Files, shapes: list[Shape], start: Map | None) -> Result:
         """A model needs no `start`: its fit depends on the shape alone. Collective."""

@@ -36,7 +36,7 @@ def run(arguments: Namespace) -> int:
     if comm.rank == 0:
         _LOG.info("read %s and %s; the first run also compiles its forms", arguments.mesh, _named(frames[0]))
     if outputs.series is not None:
-        on_root(comm, lambda: [fitter.check(files, read_targets(arguments, files)) for files in frames[1:]])
+        on_root(comm, lambda: fitter.check_series(frames[1:]))
         _follow(arguments, fitter, outputs, frames, first)
     else:
         _morph(fitter, outputs, 0, frames[0], first, None)
