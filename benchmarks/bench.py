@@ -9,13 +9,16 @@ import traceback
 from importlib.metadata import distributions
 from pathlib import Path
 
-from processes import THREADS
-from tables import markdown, pick, text, verdict
+from places import PAGE
+from processes import CPU_TIME, THREADS
+from tables import markdown, pick, text, verdict, with_table
 
-# The module of each is bench_<name>.py. It has `run(quick)`, which returns rows, and may have `targets(rows)`.
+# The module of each is bench_<name>.py. It has `run(quick)`, which returns rows, and may have `targets(rows)`
+# and `COLUMNS`, the headings of the figures to show.
 SECTIONS = {
     "further": "Further shapes",
     "motion": "Mesh motion",
+    "flow": "Meshes for flow",
     "ranks": "Two ranks",
     "turning": "The turning square",
     "scaling": "Scaling",
@@ -26,6 +29,7 @@ SECTIONS = {
     "reduction": "Reduced registration",
     "pmor": "Reduced models",
     "shapes": "Real shapes",
+    "solids": "Real solids",
 }
 PACKAGES = ("dolfinx-solver-real", "fenics-dolfinx", "numpy", "scipy", "rustcpd", "pycpd")
 
@@ -47,13 +51,16 @@ def statement_targets(rows):
         yield verdict(target, row["ratio"] <= 10, f"{text(row['ratio'])} times, at δ = 1e-4")
 
 
-def section(name, quick):
+def section(name, quick, write):
     """Print a section, and return the lines of its targets."""
     module, start = importlib.import_module(f"bench_{name}"), time.perf_counter()
     paragraphs = [part for part in module.__doc__.strip().split("\n\n") if not part.strip().startswith("python ")]
     print(f"## {SECTIONS[name]}", *paragraphs, sep="\n\n", end="\n\n", flush=True)
     rows = module.run(quick)
-    print(markdown(rows), f"This section took {time.perf_counter() - start:.0f} s.", sep="\n\n", end="\n\n", flush=True)
+    table = markdown(rows, getattr(module, "COLUMNS", None))
+    if write:
+        PAGE.write_text(with_table(PAGE.read_text(), name, table))
+    print(table, f"This section took {time.perf_counter() - start:.0f} s.", sep="\n\n", end="\n\n", flush=True)
     targets = statement_targets if name == "statements" else getattr(module, "targets", None)
     lines = list(targets(rows)) if targets else []
     print(*lines, sep="\n", end="\n\n" if lines else "", flush=True)
@@ -64,13 +71,17 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", choices=SECTIONS, help="by default all")
     parser.add_argument("--quick", action="store_true", help="small cases, run once")
+    parser.add_argument("--cpu", action="store_true", help="CPU time in place of wall time, on a busy machine")
+    parser.add_argument("--write", action="store_true", help="put the tables into docs/benchmarks.md too")
     arguments, lines, status = parser.parse_args(), [], 0
-    os.environ.update(THREADS)
+    if arguments.write and arguments.quick:
+        parser.error("the tables of the quick mode are not for the manual")
+    os.environ.update(THREADS | ({CPU_TIME: "1"} if arguments.cpu else {}))
     print(f"# Benchmarks{' (quick mode)' * arguments.quick}\n\n{hardware()}\n")
-    print("Figures are medians of `runs` runs: three, or one where a process takes more than a few seconds.\n")
+    print(f"Times are {'CPU' if arguments.cpu else 'wall'} times: medians of three runs, or one where a run is long.\n")
     for name in arguments.sections or SECTIONS:
         try:
-            lines += section(name, arguments.quick)
+            lines += section(name, arguments.quick, arguments.write)
         except Exception:  # The other sections are still worth having.
             traceback.print_exc()
             lines, status = [*lines, verdict(f"the section {name}", None, "it ended in an error")], 1

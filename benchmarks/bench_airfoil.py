@@ -15,6 +15,14 @@ from rbf_airfoil import elements, nodes
 from tables import pick, text, verdict
 
 MESH, PEER = DATA / "meshes/mesh_NACA0012_inv.su2", "rustcpd and RBF"
+COLUMNS = {
+    "airfoil": "Airfoil",
+    "method": "Method",
+    "seconds": "Seconds",
+    "peak_mb": "MB",
+    "error": "Error",
+    "q_min": "q_min",
+}
 
 
 def judge(output, airfoil):

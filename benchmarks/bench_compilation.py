@@ -4,6 +4,8 @@ import tempfile
 
 from processes import once
 
+COLUMNS = {"case": "Case", "method": "Method", "compilation_seconds": "Seconds of compilation"}
+
 
 def run(quick):
     rows = []
@@ -11,7 +13,7 @@ def run(quick):
         once("trials", "mesh_arrays", name, 1000)
         for method in ("ours", "harmonic", "elastic"):
             with tempfile.TemporaryDirectory() as folder:
-                arguments = "trials", "motion", name, 1000, method, 0.0, False
+                arguments = "trials", "motion", name, 1000, method, 1, False
                 first, again = (once(*arguments, environment={"XDG_CACHE_HOME": folder}) for _ in range(2))
             row = {"case": name, "method": method, "failed": first.get("failed") or again.get("failed")}
             if not row["failed"]:

@@ -6,8 +6,8 @@ points, so the exact answer can be reached (a bumpy ball stands in where the dat
 points from their true images. Points of a cloud may slide, which no method can know, so `off_surface` is their mean
 distance from the true surface.
 
-Our `resolution` and rustcpd's `k` nearest neighbours both trade error for time. rustcpd's exact step is stopped as soon
-as it reaches the error of "ours", or after 25 s. Dense methods are left out where they would take minutes.
+Ours has its default resolution. rustcpd's `k` nearest neighbours trade error for time; its exact step is stopped once
+it reaches the error of "ours", or after 25 s. Dense methods are left out where they would take minutes.
 """
 
 import importlib
@@ -16,7 +16,7 @@ import time
 
 import numpy as np
 from places import DATA
-from processes import peak_mb, repeated
+from processes import once, peak_mb
 from tables import pick, text, verdict
 
 BETA, LAMBDA = 2.0, 2.0
@@ -25,11 +25,19 @@ RANK = 100
 # The cheapest way that rustcpd builds the kernel, and a tolerance a thousand times below its default.
 RUST = {"low_rank": RANK, "low_rank_method": "pivoted_cholesky", "parallel": False, "tolerance": 1e-6}
 PATIENCE = 25
-OURS = ("ours", "ours, resolution=2000")
+COLUMNS = {
+    "shape": "Shape",
+    "targets": "Target points",
+    "method": "Method",
+    "seconds": "Seconds",
+    "peak_mb": "MB",
+    "error": "Error",
+    "off_surface": "Off the surface",
+}
 FULL = {
-    ("bunny", 8171): (*OURS, "rustcpd, k=20", "rustcpd, k=100", "rustcpd, exact"),
+    ("bunny", 8171): ("ours", "rustcpd, k=20", "rustcpd, k=100", "rustcpd, exact"),
     ("bunny", 1000): ("ours", "rustcpd, exact", "pycpd"),
-    **{("cloud", 10**power): ("ours", "rustcpd, k=20") for power in range(3, 7)},
+    **{("cloud", 10**power): ("ours", "rustcpd, k=20") for power in (3, 6)},
 }
 QUICK = {("bunny", 500): ("ours", "rustcpd, k=20", "rustcpd, exact", "pycpd"), ("cloud", 1000): ("ours",)}
 
@@ -80,7 +88,7 @@ def solver(method, going_on):
 
         for module in ("scipy.linalg", "scipy.sparse", "scipy.spatial"):
             importlib.import_module(module)
-        return lambda x, y: coherent_point_drift(x, y, beta=BETA, lam=LAMBDA, rank=RANK, **options).points
+        return lambda x, y: coherent_point_drift(x, y, beta=BETA, lam=LAMBDA, rank=RANK).points
     if name == "pycpd":
         from pycpd import DeformableRegistration
 
@@ -113,8 +121,8 @@ def run(quick):
     for (case, size), methods in (QUICK if quick else FULL).items():
         head, ours = {"case": case, "shape": problem(case, 10)[2], "targets": size}, {}
         for method in methods:
-            if method in OURS or importlib.util.find_spec(method.split(",")[0]):
-                row = repeated("bench_cpd", "measure", case, size, method, ours.get("error", 0), quick=quick)
+            if method == "ours" or importlib.util.find_spec(method.split(",")[0]):
+                row = once("bench_cpd", "measure", case, size, method, ours.get("error", 0))
                 ours = ours or row
                 ratio = row["seconds"] / ours["seconds"] if "seconds" in row and "seconds" in ours else None
                 rows.append(head | {"method": method} | row | {"time_ratio": ratio})
@@ -124,13 +132,14 @@ def run(quick):
 def targets(rows):
     bunny = [row for row in pick(rows, case="bunny", targets=8171) if "failed" not in row]
     target = "CPD on the bunny is as fast as {} at no larger an error"
-    peers = [row for row in bunny if row["method"] not in OURS]
+    ours = pick(bunny, method="ours")
+    peers = [row for row in bunny if ours and row["method"] != "ours"]
     for peer in peers:
         # The exact run stops in the step that first reaches our error, which counts as equal if it goes further.
-        limit = max(peer["error"], bunny[0]["error"] if peer["method"].endswith("exact") else 0)
-        times = [row["seconds"] for row in bunny if row["method"] in OURS and row["error"] <= limit]
-        ratio = peer["seconds"] / min(times, default=np.inf)
-        yield verdict(target.format(peer["method"]), ratio >= 1, f"{text(ratio)} times as fast")
+        limit = max(peer["error"], ours[0]["error"] if peer["method"].endswith("exact") else 0)
+        ratio = peer["seconds"] / ours[0]["seconds"]
+        figures = f"{text(ratio)} times as fast; error {text(ours[0]['error'])} against {text(peer['error'])}"
+        yield verdict(target.format(peer["method"]), ratio >= 1 and ours[0]["error"] <= limit, figures)
     if not peers:
         yield verdict(target.format("rustcpd"), None)
     target = "CPD onto a million points needs less than 1 GB more than onto a thousand"

@@ -140,11 +140,14 @@ def holes():
 
 
 def ball():
-    from trimesh.creation import icosphere
+    from scipy.spatial import ConvexHull
 
-    sphere, directions = icosphere(5), np.random.default_rng(0).normal(size=(2000, 3))
+    # A spiral by the golden angle covers the sphere evenly.
+    z, turns = np.linspace(-1, 1, 10_000), np.exp(1j * np.pi * (3 - np.sqrt(5)) * np.arange(10_000))
+    sphere = np.c_[np.sqrt(1 - z**2) * turns.real, np.sqrt(1 - z**2) * turns.imag, z]
+    directions = np.random.default_rng(0).normal(size=(2000, 3))
     cloud = bent_ellipsoid(directions / np.linalg.norm(directions, axis=1, keepdims=True))
-    jobs = [Job("2,000 points", cloud, grr.Shape(bent_ellipsoid(sphere.vertices), sphere.faces))]
+    jobs = [Job("2,000 points", cloud, grr.Shape(bent_ellipsoid(sphere), ConvexHull(sphere).simplices))]
     mesh = grr.examples.mesh("ball", comm=MPI.COMM_SELF)
     # The flat facets of this coarse ball cannot follow the surface between their nodes, so only the nodes are bound.
     yield Family("ball onto a bent ellipsoid (relative)", mesh, None, jobs, {"to_target": 1e-3}, relative=True)

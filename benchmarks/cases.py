@@ -1,6 +1,6 @@
 """The meshes of the benchmarks, at any size, and the motion of their boundaries."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 from mpi4py import MPI
@@ -10,9 +10,10 @@ import dolfinx
 import measures
 import numpy as np
 import ufl
+from flow_shapes import Airfoil, Wing
 from places import CACHE
 
-from dolfinx_grr import examples
+from dolfinx_grr import examples, io
 
 CENTRES = np.array([[-1.0, 0.0], [1.0, 0.0]])
 AXES, BEND = np.array([1.4, 0.9, 0.7]), 0.25
@@ -53,6 +54,9 @@ class Plate:
         first, second = (curves[hole, (index.astype(int) + step) % count] for step in (0, 1))
         return first + share[:, None] * (second - first)
 
+    def sample(self, count):
+        return examples.two_hole_points(count=count // 2)
+
     def cloud(self, count):
         return np.random.default_rng(0).permutation(examples.two_hole_points(self.parameters, count // 2))
 
@@ -75,8 +79,11 @@ class Ball:
     def image(self, x):
         return examples.bent_ellipsoid(x, AXES, BEND)
 
+    def sample(self, count):
+        return unit(np.random.default_rng(0).normal(size=(count, 3)))
+
     def cloud(self, count):
-        return self.image(unit(np.random.default_rng(0).normal(size=(count, 3))))
+        return self.image(self.sample(count))
 
     def off_target(self, y):
         """To the image of the nearest point of the sphere: a little more than the distance."""
@@ -99,11 +106,14 @@ class Square:
         return x
 
     def image(self, x):
-        cos, sin = np.cos(self.angle), np.sin(self.angle)
+        return self.path(x, 1)
+
+    def path(self, x, share):
+        cos, sin = np.cos(share * self.angle), np.sin(share * self.angle)
         return 0.5 + (x - 0.5) @ np.array([[cos, sin], [-sin, cos]])
 
 
-SHAPES = {shape.name: shape for shape in (Plate, Ball, Square)}
+SHAPES = {shape.name: shape for shape in (Plate, Ball, Square, Airfoil, Wing)}
 
 
 def refined(shape, x, cells):
@@ -124,6 +134,8 @@ def refined(shape, x, cells):
 
 def arrays(shape, count):
     """Nodes and about `count` cells: from gmsh, and above 20,000 by refining a coarser mesh of gmsh's."""
+    if isinstance(shape, Wing):
+        return shape.arrays(count)
     halvings = 0 if count <= 20_000 else 4 - shape.dim
     size = (shape.density / count) ** (1 / shape.dim) * 2**halvings
     geometry = examples.mesh(shape.example, size, comm=MPI.COMM_SELF).mesh.geometry
@@ -146,7 +158,10 @@ def cached_arrays(shape, count, comm):
 
 @dataclass
 class Case:
-    """A mesh, this rank's moving facets, moving nodes and wall nodes, and the matched points of all ranks."""
+    """A mesh, this rank's moving facets, moving nodes and wall nodes, and the matched points of all ranks.
+
+    `outline` has the nodes of all boundary facets, and `cells` those of the simplices by which the mesh is judged.
+    """
 
     shape: object
     mesh: dolfinx.mesh.Mesh
@@ -155,6 +170,8 @@ class Case:
     walls: np.ndarray
     source: np.ndarray
     target: np.ndarray
+    outline: np.ndarray
+    cells: np.ndarray
 
     @property
     def x(self):
@@ -167,15 +184,24 @@ def build(shape, x, cells, comm):
     dim = shape.dim
     x, cells = (np.array(np.array_split(array, comm.size)[comm.rank]) for array in (x, cells))
     element = basix.ufl.element("Lagrange", "triangle" if dim == 2 else "tetrahedron", 1, shape=(dim,))
-    mesh = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), x)
+    return case_on(shape, dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), x))
+
+
+def case_on(shape, mesh):
+    dim = shape.dim
     mesh.topology.create_connectivity(dim - 1, dim)
     outer, x = dolfinx.mesh.exterior_facet_indices(mesh.topology), mesh.geometry.x[:, :dim]
     corners = dolfinx.mesh.entities_to_geometry(mesh, dim - 1, outer)
-    moves = shape.moves(x[corners[:, 0]])
-    moving, walls = np.unique(corners[moves]), np.unique(corners[~moves])
-    source = np.unique(np.vstack(comm.allgather(x[moving])), axis=0)
-    return Case(shape, mesh, outer[moves], moving, walls, source, shape.image(source))
+    moves = shape.moves(x[corners].mean(axis=1))
+    moving, walls = np.unique(corners[moves]), np.setdiff1d(corners[~moves], corners[moves])
+    source = np.unique(np.vstack(mesh.comm.allgather(x[moving])), axis=0)
+    return Case(
+        shape, mesh, outer[moves], moving, walls, source, shape.image(source), corners, mesh.geometry.dofmaps[0]
+    )
 
 
 def load(shape, count, comm=MPI.COMM_WORLD):
+    if isinstance(shape, Airfoil):
+        case = case_on(shape, io.read_mesh(shape.file, comm).mesh)
+        return replace(case, cells=np.argsort(case.mesh.geometry.input_global_indices)[shape.corners()])
     return build(shape, *cached_arrays(shape, count, comm), comm)

@@ -12,10 +12,10 @@ import numpy as np
 from places import CACHE
 
 
-def write_inputs(name, count, points):
-    """The arguments of `morph`, for an XDMF mesh and a cloud of `points`; or for matched nodes, if that is None."""
+def write_inputs(name, count, points, matched):
+    """The arguments of `morph`, for an XDMF mesh and so many `points`; or for its moving nodes, if that is None."""
     shape, stem = cases.SHAPES[name](), CACHE / f"{name}_{count}"
-    mesh, source, target = f"{stem}.xdmf", f"{stem}_source.npy", f"{stem}_target_{points or 'matched'}.npy"
+    mesh, source, target = f"{stem}.xdmf", f"{stem}_source.npy", f"{stem}_target.npy"
     if not Path(source).exists():
         case = cases.load(shape, count)
         tags = dolfinx.mesh.meshtags(case.mesh, shape.dim - 1, case.facets, np.ones(len(case.facets), np.int32))
@@ -24,8 +24,10 @@ def write_inputs(name, count, points):
             file.write_mesh(case.mesh)
             file.write_meshtags(tags, case.mesh.geometry)
         np.save(source, case.source)
-    np.save(target, shape.cloud(points) if points else shape.image(np.load(source)))
-    return [mesh, target, "--moving", "1", *([] if points else ["--source", source])]
+    if points and matched:
+        np.save(source := f"{stem}_points.npy", shape.sample(points))
+    np.save(target, shape.image(np.load(source)) if matched else shape.cloud(points))
+    return [mesh, target, "--moving", "1", *(["--source", source] if matched else [])]
 
 
 def judge_output(name, count, output):

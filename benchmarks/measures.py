@@ -39,6 +39,34 @@ def quality(before, after, cells):
     return {"inverted": inverted, "q_min": float(least)}
 
 
+def quality_kept(before, after, cells):
+    """The least ratio of a cell's radius ratio after to that before, for meshes whose cells are thin on purpose."""
+    sign = np.sign(np.linalg.det(edges_of(before[cells])) * np.linalg.det(edges_of(after[cells])))
+    return float((sign * radius_ratio(after[cells]) / radius_ratio(before[cells])).min())
+
+
+def facet_normals(corners):
+    """The unit normals and the areas of segments (n, 2, 2) or triangles (n, 3, 3)."""
+    edges = edges_of(corners)
+    normals = edges[:, 0, ::-1] * [1, -1] if corners.shape[1] == 2 else np.cross(edges[:, 0], edges[:, 1]) / 2
+    areas = np.linalg.norm(normals, axis=1)
+    return normals / areas.clip(np.finfo(float).tiny)[:, None], areas
+
+
+def first_cells(before, after, cells, wall):
+    """For the cells with a facet whose nodes are in `wall`: the height after over before, and the tilt in degrees.
+
+    The tilt is the angle between the moved facet's normal and the image of a line that was normal to the facet.
+    """
+    on_wall = np.isin(cells, wall)
+    touching = on_wall.sum(axis=1) == cells.shape[1] - 1
+    cells = np.take_along_axis(cells[touching], np.argsort(~on_wall[touching], axis=1, kind="stable"), axis=1)
+    old, new = (facet_normals(x[cells[:, :-1]])[0] for x in (before, after))
+    lines = np.einsum("ni,nij->nj", old, np.linalg.inv(edges_of(before[cells])) @ edges_of(after[cells]))
+    heights = np.vecdot(lines, new)
+    return heights, np.degrees(np.arctan2(np.linalg.norm(lines - heights[:, None] * new, axis=1), heights))
+
+
 def stretch(before, after, cells):
     """The largest ratio of the singular values of a cell's deformation gradient."""
     values = np.linalg.svdvals(np.linalg.inv(edges_of(before[cells])) @ edges_of(after[cells]))
@@ -62,9 +90,10 @@ def distances(queries, points, facets):
 
 def _to_facets(queries, corners):
     if corners.shape[1] == 3:
-        from trimesh.triangles import closest_point
-
-        return np.linalg.norm(closest_point(corners, queries) - queries, axis=1)
+        normals, offsets = facet_normals(corners)[0], queries[:, None] - corners
+        sides = np.vecdot(np.cross(np.roll(corners, -1, axis=1) - corners, offsets), normals[:, None])
+        to_edges = np.min([_to_facets(queries, corners[:, pair]) for pair in ([0, 1], [1, 2], [2, 0])], axis=0)
+        return np.where((sides > 0).all(axis=1), np.abs(np.vecdot(offsets[:, 0], normals)), to_edges)
     along, offset = corners[:, 1] - corners[:, 0], queries - corners[:, 0]
     share = np.vecdot(offset, along) / np.vecdot(along, along).clip(np.finfo(float).tiny)
     return np.linalg.norm(offset - share.clip(0, 1)[:, None] * along, axis=1)

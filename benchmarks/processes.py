@@ -6,6 +6,7 @@ As a script, `processes.py MODULE FUNCTION JSON` calls that function and prints 
 import importlib
 import json
 import os
+import resource
 import runpy
 import shutil
 import statistics
@@ -17,6 +18,16 @@ from pathlib import Path
 THREADS = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
 # Seconds: a process that takes longer than the first is not repeated, and one that reaches the second is given up.
 DEAR, HOPELESS = 4, 180
+# If this variable is set, times are CPU times, which other work on the machine distorts less.
+CPU_TIME = "GRR_BENCH_CPU"
+
+
+def clock():
+    """Seconds. CPU time includes that of the processes that this one has started and waited for."""
+    if not os.environ.get(CPU_TIME):
+        return time.perf_counter()
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
 
 
 def peak_mb():
@@ -29,20 +40,20 @@ def reset_peak():
 
 
 def once(module, function, *arguments, ranks=1, environment=None):
-    """The figures of one run, with the wall time of the whole process; or, under "failed", why there are none."""
+    """The figures of one run, with the time of the whole process; or, under "failed", why there are none."""
     command = [sys.executable, __file__, module, function, json.dumps(arguments)]
     if ranks > 1:
         command = [shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun", "-n", str(ranks), *command]
     variables = os.environ | THREADS | (environment or {})
     variables.pop("PYTHONDONTWRITEBYTECODE", None)
-    start = time.perf_counter()
+    start = clock()
     with subprocess.Popen(command, env=variables, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
         try:
             output, errors = process.communicate(timeout=HOPELESS)
         except subprocess.TimeoutExpired:
             process.terminate()  # Unlike a kill, this lets mpirun take its ranks along.
             return {"failed": f"given up after {HOPELESS} s"}
-    seconds = time.perf_counter() - start
+    seconds = clock() - start
     print(f"{seconds:7.1f} s  {function} {str(arguments)[:90]}", file=sys.stderr)
     if process.returncode:
         print(errors, file=sys.stderr)

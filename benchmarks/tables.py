@@ -1,5 +1,7 @@
 """Rows of figures as Markdown."""
 
+import re
+
 
 def text(value):
     """Three significant digits, and a dash for what was not measured."""
@@ -14,12 +16,23 @@ def text(value):
     return " ".join(str(value).replace("|", "\\|").split())
 
 
-def markdown(rows):
-    """One table, with a column for each key that has a value in some row."""
-    keys = list(dict.fromkeys(key for row in rows for key in row))
-    keys = [key for key in keys if any(row.get(key) is not None for row in rows)]
-    lines = [keys, ["---"] * len(keys), *([text(row.get(key)) for key in keys] for row in rows)]
+def markdown(rows, columns=None):
+    """One table of the keys that have a value in some row. `columns` chooses keys and gives their headings."""
+    columns = columns or {key: key for row in rows for key in row}
+    if any(isinstance(row.get("failed"), str) for row in rows):  # A run that failed says why.
+        columns = {**columns, "failed": columns.get("failed", "Failed")}
+    keys = [key for key in columns if any(row.get(key) is not None for row in rows)]
+    lines = [
+        [columns[key] for key in keys],
+        ["---"] * len(keys),
+        *([text(row.get(key)) for key in keys] for row in rows),
+    ]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines) if keys else "Nothing was measured."
+
+
+def with_table(page, name, table):
+    """The page with a new table in place of the one that follows `<!-- name -->`, if it has that mark."""
+    return re.sub(rf"(<!-- {name} -->\n)(\|.*\n)*", lambda found: f"{found[1]}{table}\n", page)
 
 
 def pick(rows, **wanted):
