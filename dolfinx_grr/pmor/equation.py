@@ -24,7 +24,7 @@ from dolfinx_grr.pmor.outputs import Output
 from dolfinx_grr.pmor.parameters import Clock, Parameters, Values, restored
 from dolfinx_grr.pmor.pullback import Pullback
 from dolfinx_grr.pmor.solver import ConvergenceError, Solver, assemble_vector, constrain, hold, multiply
-from dolfinx_grr.pmor.terms import Term, split
+from dolfinx_grr.pmor.terms import Term, can_split, split
 from dolfinx_grr.reduction.whole import whole_copy
 
 
@@ -73,7 +73,7 @@ class Equation:
         if pullback is not None:
             self.roles["displacement"] = pullback.displacement
             for index, (name, form) in enumerate(zip(self.names, self.forms, strict=True)):
-                if form is not None:
+                if form is not None and can_split(self.compiled[index]):
                     warn_unless_pulled_back(name, form, self.terms(index), self.nodes.points, self.comm)
 
     @cached_property

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ffcx.analysis import analyze_ufl_objects
-from ufl.algorithms import expand_derivatives, extract_type
+from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.errors import InputError
@@ -62,13 +62,16 @@ def warn_unless_pulled_back(name: str, form: ufl.Form, terms: list[Term], points
     A form that is wholly pulled back gives the same element tensors when the reference cell is distorted and the
     displacement undoes that. Unlike a search of the UFL tree, this holds however the form was put together.
     """
-    dim, rng, changed = points.shape[1], np.random.default_rng(0), False
-    distortion = np.eye(dim) + 0.1 * rng.uniform(0.5, 1, (dim, dim)) * np.arange(1, dim + 1)
-    if has_cell_sizes(form) or any(extract_type(form, kind) for kind in (ufl.CellVolume, ufl.FacetArea)):
-        # A pull-back has no mapped size of a cell to offer. A rotation leaves sizes alone, and still finds a grad.
-        q, r = np.linalg.qr(np.triu(distortion).T)
-        distortion = q * np.sign(np.diag(r))
+    dim, rng, integrals = points.shape[1], np.random.default_rng(0), form.integrals()
+    general = np.eye(dim) + 0.1 * rng.uniform(0.5, 1, (dim, dim)) * np.arange(1, dim + 1)
+    q, r = np.linalg.qr(general)
+    # A pull-back has no mapped size of a cell to offer, so integrals with one are only rotated. That finds a plain
+    # grad, but a plain measure only shows in an integral that lacks the displacement.
+    sizes = (*_SIZES, ufl.CellVolume, ufl.FacetArea)
+    sized = {i.integral_type() for i in integrals if any(extract_type(i.integrand(), kind) for kind in sizes)}
+    changed = any(not any(isinstance(f, Displacement) for f in extract_coefficients(i)) for i in integrals)
     for term in terms:
+        distortion = q * np.sign(np.diag(r)) if term.kernel.kind in sized else general
         term = term.select(np.argsort(term.keys)[:_TRIED])
         corners = points[term.nodes]
         centres = corners.mean(axis=1, keepdims=True)

@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_grr.arrays import Array
+from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.fingerprint import cell_keys, mix
 from dolfinx_grr.native import compile_library
 from dolfinx_grr.parallel import gather_all
@@ -43,6 +44,7 @@ class Kernel:
 
     Attributes:
         form: The form that it belongs to, which holds the constants.
+        kind: Its type, as UFL names it.
         address: That of its UFCx function.
         shape: That of an element tensor.
         sign: What its tensors are multiplied by.
@@ -51,6 +53,7 @@ class Kernel:
     """
 
     form: fem.Form
+    kind: str
     address: int
     shape: tuple[int, ...]
     sign: float
@@ -137,12 +140,19 @@ class Term:
         return Term(self.kernel, *(change(getattr(self, field.name)) for field in fields(self)[1:]))
 
 
+def can_split(form: fem.Form) -> bool:
+    """Whether all integrals are over cells or facets. DOLFINx does not list the entities of the others."""
+    return {kind.name for kind in form.integral_types} <= {"cell", "exterior_facet", "interior_facet"}
+
+
 def split(
     form: fem.Form | None, layout: Layout, nodes: Nodes, roles: Mapping[str, fem.Function], sign: float = 1.0
 ) -> list[Term]:
     """The integrals of a form over this rank's entities, with the present values of its functions. Collective."""
     if form is None:
         return []
+    if not can_split(form):
+        raise InputError("a gradient takes dx, ds and dS integrals, but none over vertices or edges")
     mesh, ufcx, terms = layout.space.mesh, form.ufcx_form, []
     keys = cell_keys(mesh, ghosts=True)
     for (kind, index), packed in fem.pack_coefficients(form).items():
@@ -160,7 +170,7 @@ def split(
             permutations = mesh.topology.get_facet_permutations()[cells * count + facets]
         # A sum does not care which side of an interior facet comes first.
         names = mix(keys[cells] + facets.astype(np.uint64)).sum(axis=1, dtype=np.uint64)
-        subdomain = 2 * (ufcx.form_integral_ids[position] + 1) + kind.value % 2 + (kind.value // 2 << 32)
+        subdomain = 2 * (ufcx.form_integral_ids[position] + 1) + kind.value
 
         slots: dict[str, slice] = {}
         width = 0
@@ -169,7 +179,7 @@ def split(
             slots |= {role: slot for role, known in roles.items() if known._cpp_object is function}
         address = int(form.module.ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
         shape = tuple(sides * space.element.space_dimension for space in form.function_spaces)
-        kernel = Kernel(form, address, shape, sign, slots, "displacement" in roles)
+        kernel = Kernel(form, kind.name, address, shape, sign, slots, "displacement" in roles)
         tables = (mesh.geometry.dofmaps[0][cells], nodes.cells.nodes[cells], layout.dofs(cells))
         geometry, corners, dofs = (table.reshape(len(cells), sides * table.shape[2]) for table in tables)
         packed, names = packed.reshape(len(cells), width), mix(names + np.uint64(subdomain))

@@ -21,6 +21,7 @@ from dolfinx_grr.pmor.sample import Sample
 from dolfinx_grr.pmor.snapshots import RESOLUTION, Snapshots
 from dolfinx_grr.pmor.storage import signature
 from dolfinx_grr.pmor.system import Run, System
+from dolfinx_grr.pmor.terms import can_split
 from dolfinx_grr.pmor.unknowns import dof_keys, with_ghosts
 from dolfinx_grr.spaces.space import whole_number
 
@@ -60,6 +61,8 @@ def read_samples(
     """Each map with its parameters, once the arguments are checked. Collective."""
     equation = equation_of(problem)
     with collective(equation.comm):
+        if not all(form is None or can_split(form) for form in equation.compiled):
+            raise InputError("a reduced model takes dx, ds and dS integrals, but none over vertices or edges")
         maps = list(maps) if isinstance(maps, Iterable) else []
         if len(maps) < 2:
             raise InputError("a reduced model needs a list of at least two maps to learn from")

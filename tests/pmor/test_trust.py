@@ -78,8 +78,9 @@ def test_forms_that_are_partly_pulled_back_get_a_warning():
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         case.problem(outputs={"side": case.side, "by hand": v * g.J * ufl.dx(degree=1)})
-    with pytest.warns(UserWarning, match="^L is only partly pulled back"):
-        pmor.Problem(case.a, v * ufl.dx, pullback=g)
+    for L in (v * ufl.dx, ufl.CellDiameter(case.mesh) * v * ufl.dx):
+        with pytest.warns(UserWarning, match="^L is only partly pulled back"):
+            pmor.Problem(case.a, L, pullback=g)
     with pytest.warns(UserWarning, match="^a is only partly pulled back"):
         pmor.Problem(ufl.inner(ufl.grad(u), g.grad(v)) * g.dx, case.L, pullback=g)
 
