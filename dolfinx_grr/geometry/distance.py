@@ -1,16 +1,16 @@
 """Exact closest points on clouds, segments and triangles."""
 
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array, blocks, lengths, unit
+from dolfinx_grr.arrays import Array, lengths, unit
 from dolfinx_grr.errors import InputError
-from dolfinx_grr.geometry.boxtree import BoxTree
-from dolfinx_grr.geometry.vectors import components, cross, dot, ratio
-
-# Queries handled at a time, so that temporaries stay in cache.
-_BLOCK = 4096
+from dolfinx_grr.geometry.boxtree import BoxTree, doubles
+from dolfinx_grr.geometry.nearest import SOURCE, PointTree, finite
+from dolfinx_grr.geometry.vectors import components, cross
+from dolfinx_grr.native import kernel
 
 
 class Closest(NamedTuple):
@@ -33,43 +33,52 @@ class Locator:
     """Finds closest points on the `facets` (m, k) between `points` (n, d), or among the points if there are none."""
 
     def __init__(self, points: Array, facets: Array | None = None) -> None:
-        from scipy.spatial import KDTree
-
         self.points, self.facets = np.asarray(points, dtype=float), facets
         if len(points) == 0 or (facets is not None and len(facets) == 0):
             raise InputError("there is no closest point on an empty boundary")
         if facets is None:
-            self._nearest = KDTree(self.points, balanced_tree=False, compact_nodes=False)
+            self._cloud = PointTree(self.points)
             return
-        self._corners = components(self.points).take(np.transpose(facets), axis=1)  # (d, k, m)
-        centres = self._corners.mean(axis=1)
-        self._nearest = KDTree(centres.T, balanced_tree=False, compact_nodes=False)
-        self._boxes = BoxTree(self._corners.min(axis=1), self._corners.max(axis=1))
+        self._corners = finite(self.points.take(facets, axis=0))
+        corners = components(self.points).take(np.transpose(facets), axis=1)
+        self._tree = BoxTree(corners.min(axis=1), corners.max(axis=1))
 
     def closest(self, queries: Array) -> Closest:
         """The closest point to each of `queries` (q, d)."""
-        queries = np.asarray(queries, dtype=float)
         if self.facets is None:
-            distance, index = self._nearest.query(queries)
+            distance, index = self._cloud.query(doubles(queries))
             return Closest(self.points.take(index, axis=0), distance, index, np.ones((len(queries), 1)))
-        count, corners = len(queries), self._corners.shape[1]
-        found = Closest(np.empty(queries.shape), np.empty(count), np.empty(count, np.intp), np.empty((count, corners)))
-        for block in blocks(count, _BLOCK):
-            x = components(queries[block])
-            # The facet with the nearest centre is usually the answer, and leaves few rivals in its ball.
-            facet = self._nearest.query(queries[block])[1]
-            weights, squared = _project(x, self._corners.take(facet, axis=2))
-            for query, rival in self._boxes.near(x, squared):
-                new = np.flatnonzero(rival != facet.take(query))
-                query, rival = query.take(new), rival.take(new)
-                trial, trial_squared = _project(x.take(query, axis=1), self._corners.take(rival, axis=2))
-                np.minimum.at(squared, query, trial_squared)
-                best = np.flatnonzero(trial_squared == squared.take(query))
-                best = best.take(np.unique(query.take(best), return_index=True)[1])
-                facet[query[best]], weights[:, query[best]] = rival[best], trial[:, best]
-            holder = self._corners.take(facet, axis=2)
-            found.point[block] = (holder[:, 0] + ((holder[:, 1:] - holder[:, :1]) * weights[1:]).sum(axis=1)).T
-            found.distance[block], found.facet[block], found.weights[block] = np.sqrt(squared), facet, weights.T
+        return Closest(*self._search(finite(queries)))
+
+    def closest_facing(self, queries: Array, normals: Array, reach: Array, cosine: float, signed: bool) -> Closest:
+        """The closest points within `reach` (q,) on those facets whose normals agree with the queries' (q, d).
+
+        Unit normals agree if their product exceeds `cosine`; unless they are `signed`, its absolute value. Where no
+        facet does, the facet is -1, the distance is infinite, and the point is the query.
+        """
+        search = partial(self._search, ranges=self._normal_ranges, cosine=float(cosine), signed=signed)
+        return Closest(*search(finite(queries), finite(normals), doubles(reach)))
+
+    @cached_property
+    def _normal_ranges(self) -> Array:
+        normals = components(facet_normals(self.points, np.asarray(self.facets)))
+        return self._tree.enclose(normals, normals)
+
+    def _search(
+        self,
+        queries: Array,
+        normals: Array | None = None,
+        reach: Array | None = None,
+        ranges: Array | None = None,
+        cosine: float = 0.0,
+        signed: bool = True,
+    ) -> tuple[Array, ...]:
+        tree, count, (size, dim) = self._tree, len(queries), self._corners.shape[1:]
+        if queries.shape != (count, dim):
+            raise ValueError(f"the facets are in {dim}D, but the queries have shape {queries.shape}")
+        found = np.empty((count, dim)), np.empty(count), np.empty(count, np.int64), np.empty((count, size))
+        facing = normals, reach, ranges, cosine, int(not signed)
+        kernel(SOURCE, "facets")(dim, tree.children, tree.boxes, size, self._corners, count, queries, *facing, *found)
         return found
 
 
@@ -80,12 +89,10 @@ def closest_on_facets(queries: Array, corners: Array) -> Array:
     """
     count, dim = corners.shape[-2:]
     shape = np.broadcast_shapes(queries.shape[:-1], corners.shape[:-2])
-    queries = np.broadcast_to(queries, (*shape, dim)).reshape(-1, dim)
-    corners = np.broadcast_to(corners, (*shape, count, dim)).reshape(-1, count, dim)
-    weights = np.empty((len(queries), count))
-    for block in blocks(len(queries), _BLOCK):
-        weights[block] = _project(components(queries[block]), components(corners[block]))[0].T
-    return weights.reshape(*shape, count)
+    queries, corners = np.broadcast_to(queries, (*shape, dim)), np.broadcast_to(corners, (*shape, count, dim))
+    weights = np.empty((*shape, count))
+    kernel(SOURCE, "on_facets")(dim, count, weights.size // count, doubles(queries), doubles(corners), weights)
+    return weights
 
 
 def facet_normals(points: Array, facets: Array) -> Array:
@@ -107,36 +114,3 @@ def _area_vectors(points: Array, facets: Array) -> Array:
     if facets.shape[1] == 2:
         return np.column_stack([edge[1], -edge[0]])
     return np.column_stack(tuple(cross(edge, corners[:, 2] - corners[:, 0]))) / 2
-
-
-def _project(x: Array, corners: Array) -> tuple[Array, Array]:
-    """Weights (k, n) and squared distances (n,) of the points closest to `x` (d, n) on `corners` (d, k, n)."""
-    ax, ab = x - corners[:, 0], corners[:, 1] - corners[:, 0]
-    along_ab, to_ab = _project_on_segment(ax, ab)
-    if corners.shape[1] == 2:
-        return np.array([1 - along_ab, along_ab]), to_ab
-    ac = corners[:, 2] - corners[:, 0]
-    along_ac, to_ac = _project_on_segment(ax, ac)
-    along_bc, to_bc = _project_on_segment(ax - ab, ac - ab)
-    squared = np.minimum(np.minimum(to_ab, to_ac), to_bc)
-    on_ab = to_ab == squared
-    on_ac = (to_ac == squared) & ~on_ab
-    on_bc = ~(on_ab | on_ac)
-    b, c = on_ab * along_ab + on_bc * (1 - along_bc), on_ac * along_ac + on_bc * along_bc
-
-    # Vector products, unlike the normal equations, do not square the aspect ratio of a sliver.
-    normal = cross(ab, ac)
-    area, turned = dot(normal, normal), cross(normal, ax)
-    foot_b, foot_c = ratio(dot(turned, ac), area), ratio(-dot(turned, ab), area)
-    gap = ax - foot_b * ab - foot_c * ac
-    to_foot = dot(gap, gap)
-    # The foot of a degenerate triangle is noise, so it too has to win on distance, up to rounding.
-    inside = (foot_b >= 0) & (foot_c >= 0) & (foot_b + foot_c <= 1) & (to_foot <= squared * (1 + 1e-14))
-    b, c = np.where(inside, foot_b, b), np.where(inside, foot_c, c)
-    return np.array([np.maximum(1 - b - c, 0), b, c]), np.where(inside, to_foot, squared)
-
-
-def _project_on_segment(offset: Array, edge: Array) -> tuple[Array, Array]:
-    along = ratio(dot(offset, edge), dot(edge, edge)).clip(0, 1)
-    gap = offset - along * edge
-    return along, dot(gap, gap)

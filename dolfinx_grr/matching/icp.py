@@ -43,7 +43,7 @@ class Sample:
 
     def distance(self, queries: Array) -> tuple[Array, Array]:
         """The distance (...) from the discs to the queries (..., d), and the direction (..., d) in which it grows."""
-        nearest = self.tree.query(queries, eps=0.2)[1]
+        nearest = self.tree.query(queries)[1]
         offset, normal = queries - self.points[nearest], self.normals[nearest]
         tangential = offset - np.einsum("...i,...i->...", offset, normal)[..., None] * normal
         inside = np.minimum(self.reach[nearest] / np.maximum(lengths(tangential), 1e-30), 1)

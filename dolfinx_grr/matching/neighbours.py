@@ -1,11 +1,12 @@
 """The nearest neighbours of each point of a cloud, and what their spread says."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
 from dolfinx_grr.arrays import Array
+from dolfinx_grr.geometry.nearest import PointTree
 
 # Distances are stretched this little, and differently along each axis, to order equidistant points of a lattice.
 _TIE_BREAK = 1e-6
@@ -13,24 +14,27 @@ _TIE_BREAK = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Neighbours:
-    """For each of n points its k nearest, itself first: `index` and `distance`, both (n, k), from `tree`."""
+    """For each of n points its k nearest, itself first: `index` and `distance`, both (n, k)."""
 
     points: Array
-    tree: Any
     index: Array
     distance: Array
 
     @classmethod
     def of(cls, points: Array, count: int) -> "Neighbours":
         """Find `count` neighbours of each of the distinct points (n, d), or all if there are fewer."""
-        from scipy.spatial import KDTree
-
         centred = points - points.mean(axis=0)
         # A smooth warp, far above rounding and far below any spacing, decides between equidistant neighbours.
         phase = centred / np.sqrt(centred.var(axis=0).sum()) @ np.sqrt([2.0, 3.0, 5.0])[: points.shape[1]]
         warped = centred * (1 + _TIE_BREAK * np.sin(phase + 1))[:, None]
-        distance, index = KDTree(warped, balanced_tree=False).query(warped, range(1, min(count, len(points)) + 1))
-        return cls(points, KDTree(points, balanced_tree=False), index, distance)
+        count = min(count, len(points))
+        distance, index = PointTree(warped).query(warped, count if count > 1 else [1])
+        return cls(points, index, distance)
+
+    @cached_property
+    def tree(self) -> PointTree:
+        """For further searches among the points."""
+        return PointTree(self.points)
 
     @property
     def radius(self) -> Array:

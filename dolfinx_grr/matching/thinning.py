@@ -8,6 +8,7 @@ import numpy as np
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.errors import InputError
+from dolfinx_grr.geometry.nearest import PointTree
 
 # Unrelated to each other and to any lattice, so that gridded data meets no tie for rounding to break.
 _IRRATIONAL = np.sqrt([2.0, 3.0, 5.0]) % 1
@@ -88,8 +89,6 @@ def thin(points: Array, count: int) -> Array:
 
     The points come in an order that does not depend on the given one.
     """
-    from scipy.spatial import KDTree
-
     if count < 1:
         raise InputError(f"cannot thin a cloud to {count} points: keep at least one")
     if len(points) == 0:
@@ -109,11 +108,11 @@ def thin(points: Array, count: int) -> Array:
     if len(kept) <= count:
         return kept
     kept = kept[np.argsort(tickets[kept] * 97 % 1)]
-    tree = KDTree(frame[kept], balanced_tree=False)
+    tree = PointTree(frame[kept])
     radius, low, high = 0.8 * grid(tree.data, count)[0], 0.0, np.inf
     best = np.arange(len(kept))
     for _ in range(12):
-        chosen = independent(tree.query_pairs(radius, output_type="ndarray"), len(kept))
+        chosen = tree.spaced(radius)
         ratio = len(chosen) / count
         if abs(np.log(ratio)) < abs(np.log(len(best) / count)):
             best = chosen

@@ -10,11 +10,10 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from dolfinx_grr.arrays import Array, blocks
-from dolfinx_grr.geometry.boxtree import BoxSearch
+from dolfinx_grr.geometry.boxtree import BoxTree
 from dolfinx_grr.geometry.vectors import adjugate, determinant
 from dolfinx_grr.spaces.basis import TensorBasis
 from dolfinx_grr.spaces.correction import Correction
-from dolfinx_grr.validity.crossing import neighbours
 from dolfinx_grr.validity.patches import Patches, extremes
 from dolfinx_grr.validity.region import BOUNDARY, INSIDE, OUTSIDE, Region
 
@@ -115,10 +114,9 @@ def boundary_embeds(
 def _first_pairs(images: _Images, boundary: Array, probes: Array) -> Array:
     """Patches whose images may meet, shape (2, k): those on the boundary with each other, and probes with all."""
     low, high = images.centre - images.reach, images.centre + images.reach
-    pairs = [np.array([boundary, boundary])]
-    pairs += [boundary[np.array(batch)] for batch in neighbours(low[:, boundary], high[:, boundary], 0, 1)]
-    probe, other = BoxSearch(low, high).meeting(low[:, probes], high[:, probes])
-    return np.hstack([*pairs, [probes[probe], other]])
+    pairs = boundary[BoxTree(low[:, boundary], high[:, boundary]).overlaps()]
+    probe, other = BoxTree(low, high).meeting(low[:, probes], high[:, probes])
+    return np.hstack([[boundary, boundary], pairs, [probes[probe], other]])
 
 
 def _doubtful(images: _Images, pairs: Array) -> tuple[Array, Array]:

@@ -12,9 +12,10 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_grr.arrays import Array
+from dolfinx_grr.geometry.boxtree import BoxTree
 from dolfinx_grr.geometry.patches import connect
 from dolfinx_grr.parallel import gather_all
-from dolfinx_grr.validity.crossing import crossings, neighbours
+from dolfinx_grr.validity.crossing import crossings
 from dolfinx_grr.validity.curved import meeting
 from dolfinx_grr.validity.domain import COINCIDENT, Domain
 from dolfinx_grr.validity.surface import Surface, restriction
@@ -80,7 +81,7 @@ class Overlaps:
             points.T[:, surface.vertices] = surface.net
             return gather_all(self._comm, crossings(points, surface.vertices.T, (rank, size)))
         alone = np.arange(rank, len(surface), size)
-        pairs = np.hstack([(alone, alone), *neighbours(*surface.boxes, rank, size)])
+        pairs = np.hstack([(alone, alone), BoxTree(*surface.boxes).overlaps(rank, size)])
         return gather_all(self._comm, pairs.T[meeting(surface, *pairs)])
 
     def _unmoved_depths(self) -> Array:

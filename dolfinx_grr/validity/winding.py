@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.geometry.boxtree import BoxSearch
+from dolfinx_grr.geometry.boxtree import BoxTree
 from dolfinx_grr.geometry.vectors import cross, determinant, dot
 from dolfinx_grr.validity.surface import Surface, differences, normal
 
@@ -22,8 +22,8 @@ class SurfaceSearch:
         self.surface = surface
 
     @functools.cached_property
-    def _boxes(self) -> BoxSearch:
-        return BoxSearch(*self.surface.boxes)
+    def _boxes(self) -> BoxTree:
+        return BoxTree(*self.surface.boxes)
 
     def windings(self, points: Array) -> Array:
         """The winding number about each point: how often a ray from it leaves the mesh, less how often it enters."""

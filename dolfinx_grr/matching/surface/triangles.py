@@ -1,15 +1,13 @@
 """A surface given by triangles, which are taken as exact."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from dolfinx_grr.arrays import Array, extent, lengths, unit
 from dolfinx_grr.errors import InputError
-from dolfinx_grr.geometry.boxtree import BoxTree
-from dolfinx_grr.geometry.distance import Locator, closest_on_facets
-from dolfinx_grr.matching.surface.base import DETOUR, Creases, Surface
+from dolfinx_grr.geometry.distance import Locator
+from dolfinx_grr.matching.surface.base import AGREEMENT, DETOUR, Creases, Surface
 from dolfinx_grr.matching.surface.edges import feature_edges
 from dolfinx_grr.matching.surface.graph import sums, weld
 from dolfinx_grr.matching.surface.triangulation import Triangulation
@@ -76,7 +74,10 @@ class TriangleSurface(Surface):
             found = (to_rim > _OVER_GAP * distance) | (to_rim < 0.1 * self.spacing)
         wrong = np.zeros_like(found) if normals is None else ~self._agree(self._solid.normals[facet], normals)
         if normals is not None and len(rows := np.flatnonzero(found & wrong)):
-            other, feet = self._agreeing(queries[rows], normals[rows], 2 * distance[rows] + DETOUR * self._size)
+            reach = 2 * distance[rows] + DETOUR * self._size
+            feet, _, other, _ = self._locator.closest_facing(
+                queries[rows], normals[rows], reach, AGREEMENT, self.oriented
+            )
             found[rows] = near = other >= 0
             facet[rows[near]], point[rows[near]] = other[near], feet[near]
         normal, offset = self._solid.normals[facet], queries - point
@@ -96,33 +97,3 @@ class TriangleSurface(Surface):
     @cached_property
     def _rim_locator(self) -> Locator:
         return Locator(self.mesh.points, self.gaps)
-
-    @cached_property
-    def _trees(self) -> tuple[Any, BoxTree]:
-        from scipy.spatial import KDTree
-
-        corners = self._solid.points[self._solid.facets]
-        poses = np.hstack([self._solid.centres, DETOUR * self._size * self._solid.normals])
-        return KDTree(poses, balanced_tree=False), BoxTree(corners.min(axis=1).T, corners.max(axis=1).T)
-
-    def _agreeing(self, queries: Array, normals: Array, reach: Array) -> tuple[Array, Array]:
-        """The closest triangle within `reach` whose normal agrees, or -1; and the closest point on it."""
-        poses, boxes = self._trees
-        best, points, squared = np.full(len(queries), -1), queries.copy(), reach**2
-
-        def offer(rows: Array, facets: Array) -> None:
-            agree = self._agree(self._solid.normals[facets], normals[rows])
-            rows, facets = rows[agree], facets[agree]
-            corners = self._solid.points[self._solid.facets[facets]]
-            weights = closest_on_facets(queries[rows], corners)
-            feet = corners[:, 0] + np.einsum("qk,qki->qi", weights, corners - corners[:, :1])
-            trial = lengths(feet - queries[rows]) ** 2
-            np.minimum.at(squared, rows, trial)
-            wins = trial == squared[rows]
-            best[rows[wins]], points[rows[wins]] = facets[wins], feet[wins]
-
-        # A triangle that is near in position and normal together leaves a small ball to search.
-        offer(np.arange(len(queries)), poses.query(np.hstack([queries, DETOUR * self._size * normals]), eps=1)[1])
-        for rows, facets in boxes.near(np.ascontiguousarray(queries.T), squared):
-            offer(rows, facets)
-        return best, points
