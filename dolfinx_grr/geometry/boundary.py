@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.geometry.distance import facet_measures, facet_normals
 from dolfinx_grr.geometry.element import Element
-from dolfinx_grr.geometry.patches import connect, connected_pieces
+from dolfinx_grr.geometry.graph import connect, joints
+from dolfinx_grr.geometry.patches import connected_pieces
 from dolfinx_grr.geometry.vectors import determinant
 
 if TYPE_CHECKING:
@@ -115,14 +116,8 @@ def _canonical(tiles: Array, oriented: bool) -> Array:
 def _orient(points: Array, facets: Array) -> Array:
     """Turn facets to agree with their neighbours, and then each sheet to enclose a positive volume."""
     count, dim = facets.shape
-    if dim == 2:
-        joints, forward = facets.ravel(), np.tile([True, False], count)
-    else:
-        start, end = facets.ravel(), np.roll(facets, -1, axis=1).ravel()
-        joints, forward = np.minimum(start, end) * len(points) + np.maximum(start, end), start < end
-    order = np.argsort(joints, kind="stable")
-    _, first, sharing = np.unique(joints[order], return_index=True, return_counts=True)
-    one, other = order[first[sharing == 2]], order[first[sharing == 2] + 1]
+    forward = np.tile([True, False], count) if dim == 2 else (facets < np.roll(facets, -1, axis=1)).ravel()
+    one, other = joints(facets)[0].T
     # Vertex f of this graph is facet f as it is, and vertex f + count is that facet turned over.
     a, b = one // dim, other // dim + count * (forward[one] == forward[other])
     labels = connect(2 * count, np.concatenate([a, a + count]), np.concatenate([b, (b + count) % (2 * count)]))

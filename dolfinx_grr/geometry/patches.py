@@ -4,6 +4,7 @@ import numpy as np
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.geometry.distance import facet_normals
+from dolfinx_grr.geometry.graph import connect, joints
 
 # Facets that meet at a larger angle belong to different patches.
 _SMOOTH = np.cos(np.radians(38))
@@ -17,9 +18,9 @@ def connected_pieces(facets: Array) -> Array:
 
 def smooth_patches(points: Array, facets: Array) -> Array:
     """The patch of each oriented facet, counted from 0. Patches end at sharp edges."""
-    joints, dim = _joints(facets), facets.shape[1]
-    order = np.argsort(joints, kind="stable")
-    shared = np.flatnonzero(np.diff(joints[order]) == 0)
+    keys, dim = _joints(facets), facets.shape[1]
+    order = np.argsort(keys, kind="stable")
+    shared = np.flatnonzero(np.diff(keys[order]) == 0)
     one, other = order[shared] // dim, order[shared + 1] // dim
     normals = facet_normals(points, facets)
     smooth = np.einsum("ni,ni->n", normals[one], normals[other]) > _SMOOTH
@@ -28,17 +29,7 @@ def smooth_patches(points: Array, facets: Array) -> Array:
 
 def rim(facets: Array) -> Array:
     """The points at which oriented facets have no neighbour. A closed boundary has none."""
-    _, first, counts = np.unique(_joints(facets), return_index=True, return_counts=True)
-    return np.unique(facets.ravel()[first[counts == 1]])
-
-
-def connect(count: int, first: Array, second: Array) -> Array:
-    """Labels of the connected components of a graph with `count` vertices and the given edges."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    graph = coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(count, count))
-    return connected_components(graph, directed=False)[1]
+    return np.unique(facets.ravel()[joints(facets)[1]])
 
 
 def _joints(facets: Array) -> Array:

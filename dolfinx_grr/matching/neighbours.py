@@ -6,8 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_grr.arrays import Array
+from dolfinx_grr.geometry.boxtree import doubles
 from dolfinx_grr.geometry.nearest import PointTree
+from dolfinx_grr.native import kernel
 
+SOURCE = "matching/neighbours.c"
 # Distances are stretched this little, and differently along each axis, to order equidistant points of a lattice.
 _TIE_BREAK = 1e-6
 
@@ -43,9 +46,12 @@ class Neighbours:
 
     def axes(self, rows: Array | slice = slice(None)) -> tuple[Array, Array]:
         """Variances (n, d), ascending, and principal axes (n, d, d), as columns, of the chosen neighbourhoods."""
-        offsets = self.points[self.index[rows]]
-        offsets -= offsets.mean(axis=1, keepdims=True)
-        return np.linalg.eigh(offsets.mT @ offsets / offsets.shape[1])
+        index, dim = np.ascontiguousarray(self.index[rows]), self.points.shape[1]
+        variances, axes = np.empty((len(index), 3)), np.empty((len(index), 3, 3))
+        points = doubles(np.pad(self.points, [(0, 0), (3 - dim, 0)]))
+        kernel(SOURCE, "spreads")(points, *index.shape, index, np.ones(index.shape[1]), variances, axes)
+        # In 2D, the axis that was added has no variance. It comes first, also among equals.
+        return variances[:, -dim:], axes[:, -dim:, -dim:].mT
 
 
 def strays(points: Array) -> Array:

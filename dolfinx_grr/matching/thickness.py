@@ -3,6 +3,7 @@
 import numpy as np
 
 from dolfinx_grr.arrays import Array, lengths
+from dolfinx_grr.geometry.nearest import PointTree
 
 # Walls are sought up to twice this far away, in units of the boundary's size. Thicker ones hide no accepted miss.
 _REACH = 0.05
@@ -12,9 +13,7 @@ _OPPOSED = -0.87
 
 def thickness(points: Array, normals: Array, spacing: Array, size: float = 1.0) -> Array:
     """The distance (n,) from each point across to the wall that faces it, or infinity if none is near."""
-    from scipy.spatial import KDTree
-
-    tree = KDTree(np.hstack([points, _REACH * size * normals]), balanced_tree=False)
+    tree = PointTree(np.hstack([points, _REACH * size * normals]))
     other = tree.query(np.hstack([points, -_REACH * size * normals]), distance_upper_bound=1.9 * _REACH * size)[1]
     found, other = other < len(points), other % len(points)
     offset = points[other] - points

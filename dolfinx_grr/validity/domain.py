@@ -12,7 +12,7 @@ from dolfinx_grr.arrays import Array, lengths
 from dolfinx_grr.geometry.boundary import Boundary
 from dolfinx_grr.geometry.element import Element
 from dolfinx_grr.geometry.fingerprint import mix
-from dolfinx_grr.geometry.patches import connect
+from dolfinx_grr.geometry.graph import connect
 from dolfinx_grr.geometry.vectors import components, dot
 from dolfinx_grr.parallel import gather_all
 from dolfinx_grr.validity.cells import Cells

@@ -13,7 +13,7 @@ import numpy as np
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.geometry.boxtree import BoxTree
-from dolfinx_grr.geometry.patches import connect
+from dolfinx_grr.geometry.graph import connect, joints
 from dolfinx_grr.parallel import gather_all
 from dolfinx_grr.validity.crossing import crossings
 from dolfinx_grr.validity.curved import meeting
@@ -141,14 +141,6 @@ def _sheets(surface: Surface, pairs: Array) -> Array:
 
     Facets are joined where just two share an edge (in 2D, an end), unless one of them is in the `pairs` that meet.
     """
-    start, count = surface.vertices.astype(np.int64), len(surface)
-    end = np.roll(start, -1, axis=0)
-    joints = (
-        start if surface.dim == 2 else np.minimum(start, end) * (start.max() + 1) + np.maximum(start, end)
-    ).ravel()
-    order = np.argsort(joints)
-    first = np.flatnonzero(np.diff(joints[order], prepend=-1, append=-1))
-    first = first[:-1][np.diff(first) == 2]
-    one, other = order[first] % count, order[first + 1] % count
+    one, other = joints(surface.vertices.T)[0].T // surface.dim
     joined = ~np.isin([one, other], pairs).any(axis=0)
-    return connect(count, one[joined], other[joined])
+    return connect(len(surface), one[joined], other[joined])

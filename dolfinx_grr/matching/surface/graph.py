@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_grr.arrays import Array, extent, lengths
-from dolfinx_grr.geometry.patches import connect
+from dolfinx_grr.geometry.graph import connect, joints
 from dolfinx_grr.matching.thinning import intrinsic, lottery
 
 # Vertices closer than this share of the size are one: the two sides of a seam, rounded to single precision.
@@ -47,14 +47,7 @@ def hinges(facets: Array) -> tuple[Array, Array, Array]:
     Returns the pairs of sides (h, 2) that alone share an edge, whether the two triangles are oriented alike (h,), and
     which sides (m, 3) have no neighbour.
     """
-    start, end = facets.ravel(), np.roll(facets, -1, axis=1).ravel()
-    keys = np.minimum(start, end).astype(np.int64) * (int(facets.max()) + 1) + np.maximum(start, end)
-    order = np.argsort(keys, kind="stable")
-    first = np.flatnonzero(np.diff(keys[order], prepend=-1))
-    counts = np.diff(first, append=len(keys))
-    pairs = order[first[counts == 2, None] + np.arange(2)]
-    free = np.zeros(len(keys), dtype=bool)
-    free[order[first[counts == 1]]] = True
+    (pairs, free), start = joints(facets), facets.ravel()
     return pairs, start[pairs[:, 0]] != start[pairs[:, 1]], free.reshape(-1, 3)
 
 

@@ -1,0 +1,32 @@
+"""Connected components, and which facets are neighbours."""
+
+import numpy as np
+
+from dolfinx_grr.arrays import Array
+from dolfinx_grr.native import kernel
+
+_SOURCE = "geometry/graph.c"
+
+
+def connect(count: int, first: Array, second: Array) -> Array:
+    """Labels of the connected components of a graph with `count` vertices and the given edges."""
+    first, second = (np.ascontiguousarray(ends, dtype=np.int64) for ends in (first, second))
+    labels = np.empty(count, np.int32)
+    if len(first) != len(second) or kernel(_SOURCE, "connect_all")(int(count), len(first), first, second, labels):
+        raise ValueError(f"the edges are not those of a graph with {count} vertices")
+    return labels
+
+
+def joints(facets: Array) -> tuple[Array, Array]:
+    """The pairs (h, 2) of joints that just two `facets` (m, d) share, and which joints (d m,) only one facet has.
+
+    Joint d f + k is end k of segment f, or the edge of triangle f from its corner k to the next.
+    """
+    start = np.ascontiguousarray(facets, dtype=np.int64)
+    if start.min(initial=0) < 0:
+        raise ValueError("a facet has a negative corner")
+    end = start if facets.shape[1] == 2 else start.take([1, 2, 0], axis=1)
+    count, limit = start.size, int(start.max(initial=0)) + 1
+    pairs, single = np.empty((count // 2, 2), np.int64), np.zeros(count, bool)
+    low, high, scratch = np.minimum(start, end), np.maximum(start, end), np.empty(2 * count + limit + 1, np.int64)
+    return pairs[: kernel(_SOURCE, "pair_up")(count, low, high, limit, scratch, pairs, single)], single
