@@ -44,3 +44,34 @@ int pair_up(int64_t count, const int64_t *low, const int64_t *high, int64_t limi
     }
     return found;
 }
+
+/* All sides (cell * sides + side) that have no twin among the cells, and some that have one, in both copies.
+ *
+ * Each side leaves the product of its vertices' hashes at the lowest of them, by exclusive or. Twins cancel.
+ * `corners` is (sides, size) and `remainder` is zero on entry. Returns their number; `found` has room for all sides. */
+INLINE int64_t suspects_of(int size, int64_t cells, int64_t stride, const int32_t *vertices, int64_t sides,
+                           const int64_t *corners, const uint64_t *hashes, uint64_t *remainder, int64_t *found)
+{
+    int64_t count = 0;
+    for (int pass = 0; pass < 2; pass++)
+        for (int64_t cell = 0; cell < cells; cell++)
+            for (int64_t side = 0; side < sides; side++) {
+                int32_t lowest = INT32_MAX;
+                uint64_t product = 1;
+                for (int k = 0; k < size; k++) {
+                    const int32_t vertex = vertices[cell * stride + corners[side * size + k]];
+                    lowest = vertex < lowest ? vertex : lowest;
+                    if (pass == 0) product *= hashes[vertex];
+                }
+                if (pass == 0) remainder[lowest] ^= product;
+                else if (remainder[lowest]) found[count++] = cell * sides + side;
+            }
+    return count;
+}
+
+int suspects(int64_t size, int64_t cells, int64_t stride, const int32_t *vertices, int64_t sides, const int64_t *corners,
+             const uint64_t *hashes, uint64_t *remainder, int64_t *found)
+{
+    if (size == 3) return suspects_of(3, cells, stride, vertices, sides, corners, hashes, remainder, found);
+    return suspects_of(size, cells, stride, vertices, sides, corners, hashes, remainder, found);
+}

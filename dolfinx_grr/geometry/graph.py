@@ -30,3 +30,16 @@ def joints(facets: Array) -> tuple[Array, Array]:
     pairs, single = np.empty((count // 2, 2), np.int64), np.zeros(count, bool)
     low, high, scratch = np.minimum(start, end), np.maximum(start, end), np.empty(2 * count + limit + 1, np.int64)
     return pairs[: kernel(_SOURCE, "pair_up")(count, low, high, limit, scratch, pairs, single)], single
+
+
+def lone_sides(vertices: Array, corners: Array, count: int) -> tuple[Array, Array]:
+    """All (cell, side) that have no twin among the cells, and some that have one, in both copies.
+
+    `vertices` (cells, k) are below `count`, and the rows of `corners` say which of the k make each side.
+    """
+    hashes = np.random.default_rng(0).integers(2**64, size=count, dtype=np.uint64) | np.uint64(1)
+    vertices, corners = np.ascontiguousarray(vertices, np.int32), np.ascontiguousarray(corners, np.int64)
+    (sides, size), found = corners.shape, np.empty(len(vertices) * len(corners), np.int64)
+    search = kernel(_SOURCE, "suspects")
+    total = search(size, *vertices.shape, vertices, sides, corners, hashes, np.zeros_like(hashes), found)
+    return np.divmod(found[:total], sides)

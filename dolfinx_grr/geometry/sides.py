@@ -5,15 +5,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_grr.arrays import Array, blocks
+from dolfinx_grr.arrays import Array
 from dolfinx_grr.errors import InputError
+from dolfinx_grr.geometry.graph import lone_sides
 from dolfinx_grr.parallel import collective, gather_all
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh
-
-# Cells handled at a time, so that temporaries stay in cache.
-_BLOCK = 8192
 
 
 def exterior_sides(mesh: "Mesh") -> tuple[Array, Array]:
@@ -27,7 +25,7 @@ def exterior_sides(mesh: "Mesh") -> tuple[Array, Array]:
     reference = basix.topology(basix.CellType[topology.cell_name()])
     corners, vertex_map = np.array(reference[dim - 1]), topology.index_map(0)
     vertices = topology.connectivity(dim, 0).array.reshape(-1, len(reference[0]))[: topology.index_map(dim).size_local]
-    cells, sides = _suspects(vertices, corners, vertex_map.size_local + vertex_map.num_ghosts)
+    cells, sides = lone_sides(vertices, corners, vertex_map.size_local + vertex_map.num_ghosts)
     local = vertices[cells[:, None], corners[sides]]
     mine = np.sort(vertex_map.local_to_global(local.ravel()).reshape(local.shape), axis=1)
     rows, start = gather_all(comm, mine), comm.scan(len(mine)) - len(mine)
@@ -37,22 +35,6 @@ def exterior_sides(mesh: "Mesh") -> tuple[Array, Array]:
     single[order[twins]] = single[order[twins + 1]] = False
     single = single[start : start + len(mine)]
     return cells[single], sides[single]
-
-
-def _suspects(vertices: Array, corners: Array, count: int) -> tuple[Array, Array]:
-    """All sides that have no twin among these cells, and some that have one, in both copies.
-
-    Each side leaves a 64-bit hash of its vertices at the lowest of them, by exclusive or. Twins cancel.
-    """
-    hashes = np.random.default_rng(0).integers(2**64, size=count, dtype=np.uint64) | np.uint64(1)
-    remainder = np.zeros(count, dtype=np.uint64)
-    lowest = np.empty((len(corners), len(vertices)), dtype=vertices.dtype)
-    for block in blocks(len(vertices), _BLOCK):
-        columns = np.ascontiguousarray(vertices[block].T)
-        lowest[:, block] = columns[corners].min(axis=1)
-        np.bitwise_xor.at(remainder, lowest[:, block].ravel(), hashes.take(columns)[corners].prod(axis=1).ravel())
-    sides, cells = np.divmod(np.flatnonzero((remainder != 0)[lowest]), max(len(vertices), 1))
-    return cells, sides
 
 
 def chosen_sides(mesh: "Mesh", facets: ArrayLike) -> tuple[Array, Array, Array]:

@@ -1,6 +1,7 @@
 """Orientation, quality and distortion of a mesh's cells, wherever its nodes are put."""
 
 import functools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
@@ -8,13 +9,17 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from dolfinx_grr.arrays import Array, blocks
+from dolfinx_grr.geometry.boxtree import doubles
 from dolfinx_grr.geometry.element import Element
 from dolfinx_grr.geometry.vectors import adjugate, components, determinant, dot, ratio
+from dolfinx_grr.native import kernel
 from dolfinx_grr.validity import bernstein
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh
 
+# Straight simplices are measured there, and all other cells here.
+_SOURCE = "validity/cells.c"
 # Jacobians evaluated at a time: their temporaries then stay in the second-level cache.
 _BLOCK = 8192
 # Rounding in a determinant, relative to the product of the lengths of its columns.
@@ -60,8 +65,16 @@ class Cells:
         """Some of the cells, by indices, a mask or a slice."""
         return Cells(self.nodes[indices], self.element)
 
+    def touching(self, marked: Array) -> Array:
+        """The indices of the cells that have a node which is `marked`, as bool (nodes,)."""
+        found = np.empty(len(self), bool)
+        kernel(_SOURCE, "touching")(self.nodes.shape[1], len(self), self._indices(marked), marked.astype(bool), found)
+        return np.flatnonzero(found)
+
     def orientation(self, x: Array) -> Array:
         """+1 or -1 (int8) where det J is proven to keep that sign throughout the cell, and 0 elsewhere."""
+        if self.element.affine:
+            return self.inspect(x)[0]
         signs = np.empty(len(self), dtype=np.int8)
         for block, offsets in self._offsets(x):
             signs[block] = _orientation(self.element, offsets)
@@ -80,8 +93,7 @@ class Cells:
         if not self.element.affine:
             return self.orientation(x), self.quality(x)
         signs, quality = np.empty(len(self), dtype=np.int8), np.empty(len(self))
-        for block, edges in self._offsets(x):
-            signs[block], quality[block], _ = _simplex(edges)
+        self._measure("inspect", [x], float(_ROUNDING), signs, quality)
         return signs, quality
 
     def distortion(self, x0: Array, x: Array) -> Array:
@@ -89,10 +101,16 @@ class Cells:
 
         It is 1 for a similarity and inf where det F <= 0. Where F varies, it is the largest value at the nodes.
         """
-        values = np.empty(len(self))
+        values, dim = np.empty(len(self)), self.element.dim
+        if self.element.affine:
+            det, squares = np.empty((2, len(self)))
+            self._measure("strains", [x0, x], det, squares)
+            for block in blocks(len(self), _BLOCK):
+                values[block] = _distortion(det[block], squares[block], dim)
+            return values
+        table = _node_table(self.element)
         for (block, before), (_, after) in zip(self._offsets(x0), self._offsets(x), strict=True):
-            before, after = _at_nodes(self.element, before), _at_nodes(self.element, after)
-            values[block] = _distortion(before, after, determinant(after))
+            values[block] = _distortion(*_strains(_jacobians(table, before), _jacobians(table, after)), dim)
         return values
 
     def survey(self, x0: Array, x: Array, orientation: Array | None = None) -> Survey:
@@ -103,13 +121,7 @@ class Cells:
         """
         if orientation is None:
             orientation = self.orientation(x0)
-        if self.element.affine:
-            signs, quality, distortion = np.empty(len(self), dtype=np.int8), np.empty(len(self)), np.empty(len(self))
-            for (block, before), (_, after) in zip(self._offsets(x0), self._offsets(x), strict=True):
-                signs[block], quality[block], det = _simplex(after)
-                distortion[block] = _distortion(before, after, det)
-        else:
-            (signs, quality), distortion = self.inspect(x), self.distortion(x0, x)
+        (signs, quality), distortion = self.inspect(x), self.distortion(x0, x)
         inverted = signs * orientation <= 0
         distortion[inverted] = np.inf
         return Survey(inverted, quality, distortion)
@@ -125,16 +137,40 @@ class Cells:
     def _signed_measures(self, x: Array) -> Array:
         import basix
 
+        values = np.empty(len(self))
+        if self.element.affine:
+            self._measure("determinants", [x], values)
+            return values / math.factorial(self.element.dim)
         cell = basix.CellType[self.element.cell]
         points, weights = basix.make_quadrature(cell, _determinant_degree(self.element))
-        table, affine = self.element.gradients(points), self.element.affine
-        values = np.empty(len(self))
+        table = self.element.gradients(points)
         for block, offsets in self._offsets(x):
-            det = determinant(offsets if affine else _jacobians(table, offsets))
-            values[block] = weights.sum() * det if affine else weights @ det
+            values[block] = weights @ determinant(_jacobians(table, offsets))
         return values
 
+    def _measure(self, name: str, positions: list[Array], *arguments: Array | float) -> None:
+        """Call a compiled function of straight simplices whose nodes are at each of the `positions`."""
+        dim, nodes = self.element.dim, self._indices(min(positions, key=len))
+        if any(x.shape[1] < dim for x in positions):
+            raise ValueError(f"cells in {dim}D need as many coordinates")
+        strided = [each for x in positions for each in (doubles(x), x.shape[1])]
+        kernel(_SOURCE, name)(dim, len(self), nodes, *strided, *arguments)
+
+    def _indices(self, values: Array) -> Array:
+        """The nodes as compiled code reads them, which trusts them to be rows of the `values`."""
+        nodes, largest = self._packed
+        if largest >= len(values):
+            raise IndexError(f"the cells have nodes that are not among the {len(values)} given")
+        return nodes
+
+    @functools.cached_property
+    def _packed(self) -> tuple[Array, int]:
+        nodes = np.ascontiguousarray(self.nodes, dtype=np.int32)
+        return nodes, int(nodes.view(np.uint32).max()) if len(self) else -1
+
     def _straight(self) -> "Cells":
+        if self.element.degree == 1:
+            return self
         return Cells(self.nodes[:, : self.element.vertices], replace(self.element, degree=1))
 
     def _straight_quality(self, x: Array) -> Array:
@@ -154,7 +190,7 @@ class Cells:
     def _offsets(self, x: Array) -> Iterator[tuple[slice, Array]]:
         """Blocks of cells, with the vectors from their first node to the others, shape (nodes - 1, d, cells)."""
         rows = components(x[:, : self.element.dim])
-        for block in blocks(len(self), _BLOCK if self.element.affine else 1 + 2 * _BLOCK // self.nodes.shape[1]):
+        for block in blocks(len(self), 1 + 2 * _BLOCK // self.nodes.shape[1]):
             corners = rows.take(self.nodes[block].T.astype(np.intp, order="C"), axis=1)
             corners[:, 1:] -= corners[:, :1].copy()
             yield block, corners[:, 1:].swapaxes(0, 1)
@@ -163,10 +199,6 @@ class Cells:
 def _jacobians(table: Array, offsets: Array) -> Array:
     """J[column, component, point, cell], from `table`, the gradients of the shape functions at the points."""
     return np.ascontiguousarray(table[:, None, :, 1:]) @ offsets.swapaxes(0, 1)
-
-
-def _at_nodes(element: Element, offsets: Array) -> Array:
-    return offsets[:, :, None] if element.affine else _jacobians(_node_table(element), offsets)
 
 
 @functools.cache
@@ -201,8 +233,6 @@ def _grid_table(element: Element) -> Array:
 
 
 def _orientation(element: Element, offsets: Array) -> Array:
-    if element.affine:
-        return _sign(determinant(offsets), [dot(edge, edge) for edge in offsets])
     dim, degree, table = element.dim, _determinant_degree(element), _grid_table(element)
     matrix = bernstein.from_values(degree, bernstein.chebyshev)
     jacobians = _jacobians(table, offsets)
@@ -220,39 +250,19 @@ def _orientation(element: Element, offsets: Array) -> Array:
     return signs * bernstein.positive(coefficients)
 
 
-def _sign(det: Array, squares: list[Array]) -> Array:
-    """The sign of a determinant, or 0 if rounding could have decided it, given the squared lengths of its columns."""
-    noise = _ROUNDING * np.sqrt(functools.reduce(np.multiply, squares))
-    return (det > noise).view(np.int8) - (det < -noise).view(np.int8)
-
-
-def _simplex(edges: Array) -> tuple[Array, Array, Array]:
-    """Orientation, radius ratio and determinant of simplices, from the edges (d, d, cells) at a vertex."""
-    squares = [dot(edge, edge) for edge in edges]
-    if len(edges) == 2:
-        det, third = determinant(edges), edges[1] - edges[0]
-        a, b, c = np.sqrt(squares[0]), np.sqrt(squares[1]), np.sqrt(dot(third, third))
-        quality = ratio(4 * det * det, (a + b + c) * a * b * c)
-    else:
-        faces = adjugate(edges)
-        det = dot(edges[0], faces[0])
-        fourth = [u + v + w for u, v, w in zip(*faces, strict=True)]
-        surface = sum(np.sqrt(dot(face, face)) for face in (*faces, fourth))
-        centre = [dot(squares, row) for row in zip(*faces, strict=True)]  # the circumcentre, times 2 det
-        quality = ratio(6 * det * det, surface * np.sqrt(dot(centre, centre)))
-    signs = _sign(det, squares)
-    quality[signs == 0] = 0
-    return signs, np.minimum(quality, 1, out=quality), det
-
-
-def _distortion(before: Array, after: Array, det: Array) -> Array:
-    """The distortion of F = `after` `before`⁻¹, where `det` is the determinant of `after`."""
+def _strains(before: Array, after: Array) -> tuple[Array, Array]:
+    """max(det F, 0) and |F|² for F = `after` `before`⁻¹."""
     dim, rows = len(before), adjugate(before)
     det_before = dot(before[0], rows[0])
     entries = [dot(after[:, i], column) for i in range(dim) for column in zip(*rows, strict=True)]
     inverse = ratio(np.ones(()), det_before * det_before)
+    with np.errstate(over="ignore"):
+        return np.maximum(determinant(after) * det_before * inverse, 0), dot(entries, entries) * inverse
+
+
+def _distortion(det: Array, squares: Array, dim: int) -> Array:
     with np.errstate(divide="ignore", over="ignore"):
-        return 1 / mean_ratio(np.maximum(det * det_before * inverse, 0), dot(entries, entries) * inverse, dim) ** 2
+        return 1 / mean_ratio(det, squares, dim) ** 2
 
 
 def mean_ratio(det: Array, squares: Array, dim: int) -> Array:

@@ -70,10 +70,10 @@ class Reference:
         self._rows, self._places = self.boundary.local_nodes(mesh)
         places = np.full(len(self.x), -1)
         places[self._rows] = self._places
-        self.outer, places = _touching(self.cells, places >= 0), self._true_nodes(places)
+        self.outer, places = self.cells.touching(places >= 0), self._true_nodes(places)
         outer, start = [], 0
         for cells in self._blocks:
-            chosen = _touching(cells, places >= 0) if self._true else self.outer
+            chosen = cells.touching(places >= 0) if self._true else self.outer
             outer.append((cells.select(chosen), self._signs[start + chosen]))
             start += len(cells)
         if self._is_folded(mesh, outer):
@@ -193,11 +193,6 @@ class Reference:
         change = volumes.sum() - sum(signs @ cells.straight_volumes(gathered) for cells, signs in outer)
         total, squares = reduce_all(self.comm, np.array([change, volumes @ volumes]))
         return bool(abs(total) > 1e-11 * (1 + np.sqrt(squares)))
-
-
-def _touching(cells: Cells, marked: Array) -> Array:
-    """The cells that have a marked node."""
-    return np.unique(np.flatnonzero(marked.take(cells.nodes)) // cells.nodes.shape[1])
 
 
 def _input_numbers(mesh: "Mesh") -> Array:

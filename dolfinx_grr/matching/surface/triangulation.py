@@ -38,7 +38,7 @@ class Triangulation:
 
     @cached_property
     def centres(self) -> Array:
-        return self.points[self.facets].mean(axis=1)
+        return self.points.take(self.facets.T, axis=0).mean(axis=0)
 
     @property
     def centre(self) -> Array:
@@ -89,7 +89,7 @@ class Triangulation:
 
     def keys(self, segments: Array) -> Array:
         """A number for each segment, whichever way it runs."""
-        return segments.min(axis=1).astype(np.int64) * len(self.points) + segments.max(axis=1)
+        return np.minimum(*segments.T).astype(np.int64) * len(self.points) + np.maximum(*segments.T)
 
     def fans(self, cut: Array) -> Array:
         """A number (m, 3) for each corner, shared around a vertex up to the hinges `cut`. Needs one orientation."""
