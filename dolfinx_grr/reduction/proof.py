@@ -19,7 +19,7 @@ from dolfinx_grr.validity.cells import Cells
 from dolfinx_grr.validity.reference import Reference
 
 # A cluster is halved while its δ for a typical training shape is larger, down to so many cells.
-_SPREAD, _FEWEST = 0.08, 8
+_SPREAD, _FEWEST = 0.04, 8
 # The most cells of a cluster. Their gradients are held at one time.
 _MOST = 4096
 # So many cells with the lowest bounds are measured first. No cell whose bound is above their least quality matters.
@@ -122,7 +122,14 @@ def _least_quality(volume: Array, stretches: Array, shapes: Array) -> Array:
     """A lower bound of the radius ratio of moved cells, from the results of `_bounds` and `_shapes`.
 
     |F J|² is largest when the singular values of the two pair off in order, which bounds the mean ratio η. The radius
-    ratio is at least η² for a triangle, and η³ for a tetrahedron (Liu and Joe, 1994).
+    ratio of a tetrahedron is at least η³ (Liu and Joe, 1994). Of all triangles with one η, the obtuse isosceles one has
+    the least.
     """
     dim = shapes.shape[1]
-    return (dim * volume / np.einsum("ni,ni->n", stretches, shapes)) ** dim
+    eta = np.minimum(dim * volume / np.einsum("ni,ni->n", stretches, shapes), 1)
+    if dim == 3:
+        return eta**3
+    # It is a regular triangle of base 1, flattened by this factor.
+    flattening = eta / (1 + np.sqrt(1 - eta**2))
+    leg = np.sqrt(1 + 3 * flattening**2) / 2
+    return (2 * leg - 1) / leg**2

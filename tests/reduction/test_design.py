@@ -11,7 +11,9 @@ from ufl import TestFunction, TrialFunction, dx, grad, inner
 
 import dolfinx_grr as grr
 from dolfinx_grr import pmor
+from dolfinx_grr.reduction import proof
 from dolfinx_grr.reduction.proof import CellProof
+from dolfinx_grr.validity.cells import Cells
 
 T = np.linspace(0, 1, 70)
 
@@ -84,11 +86,11 @@ def bulging_cube(comm):
 def test_the_proof_gives_the_verdict_of_the_whole_check(family, comm, dim):
     model = family.model if dim == 2 else bulging_cube(comm)
     reference, modes, rng = model._attached.reference, model._attached.modes, np.random.default_rng(0)
-    proof, shares, valid = CellProof(reference, modes, model.coefficients), [], []
+    clusters, shares, valid = CellProof(reference, modes, model.coefficients), [], []
     assert CellProof.suited(reference, modes)
     for size in np.geomspace(0.3, 20, 25):
         a = rng.dirichlet(np.ones(len(model.coefficients))) @ model.coefficients * size
-        doubtful = proof.doubtful(a)
+        doubtful = clusters.doubtful(a)
         quick, whole = reference.judge_among(modes.map(a), doubtful), reference.judge(modes.map(a))
         assert (quick.valid, quick.inverted, quick.cell) == (whole.valid, whole.inverted, whole.cell)
         assert quick.quality == pytest.approx(whole.quality, abs=1e-12)
@@ -96,3 +98,17 @@ def test_the_proof_gives_the_verdict_of_the_whole_check(family, comm, dim):
         shares.append(comm.allreduce(len(doubtful)) / reference.count)
         valid.append(whole.valid)
     assert any(valid) and not all(valid) and min(shares) < (0.5 if dim == 2 else 1)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_bound_of_the_quality_holds_and_is_nearly_met(comm, dim):
+    rng, count, element = np.random.default_rng(0), 20_000, Cells.of(unit_mesh(dim, 1, comm)).element
+    corners = rng.normal(size=(count, dim + 1, dim))
+    F = np.eye(dim) + 0.4 * rng.normal(size=(count, dim, dim))
+    change, delta = rng.normal(size=F.shape), rng.uniform(0, 0.2, count) ** 3
+    true = F + change * (delta / np.linalg.norm(change, 2, axis=(1, 2)))[:, None, None]
+    cells = Cells(np.arange(count * (dim + 1)).reshape(count, -1), element)
+    quality = cells.quality((corners @ true.mT).reshape(-1, dim)) * (np.linalg.det(true) > 0)
+    bound = proof._least_quality(*proof._bounds(F, delta), proof._shapes(corners))
+    assert (bound <= quality + 1e-12).all() and (bound > (0.95 if dim == 2 else 0.6) * quality).any()
