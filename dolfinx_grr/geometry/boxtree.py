@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from dolfinx_grr.arrays import Array
+from dolfinx_grr.geometry.vectors import doubles
 from dolfinx_grr.native import kernel
 
 _SOURCE = "geometry/boxtree.c"
 _CHILDREN = 8
-# Room is first made for this many pairs a box. The box of a triangle meets about 14 others, so 7 would just do.
+# Room is first made for this many pairs for each box and query. A search that finds more has to run again.
 _PAIRS = 12
 
 
@@ -35,7 +36,7 @@ class BoxTree:
 
     def meeting(self, lower: Array, upper: Array) -> Array:
         """Indices (query, box), shape (2, k), of the boxes that meet each of the queries, with corners (d, q)."""
-        return self._pairs("meeting", lower.shape[1], lower.shape[1], doubles(lower), doubles(upper))
+        return self._pairs("meeting", self.count + lower.shape[1], lower.shape[1], doubles(lower), doubles(upper))
 
     def overlaps(self, rank: int = 0, size: int = 1) -> Array:
         """Indices (2, k) of the boxes that meet, each pair once; of those, share `rank` out of `size`."""
@@ -47,8 +48,3 @@ class BoxTree:
             pairs = np.empty((found[0], 2), np.int64)
             kernel(_SOURCE, search)(self.dim, self.children, self.boxes, *arguments, len(pairs), pairs, found)
         return pairs[: found[0]].T
-
-
-def doubles(values: Array) -> Array:
-    """The values as compiled code reads them."""
-    return np.ascontiguousarray(values, dtype=float)

@@ -7,9 +7,9 @@ import numpy as np
 
 from dolfinx_grr.arrays import Array, lengths, unit
 from dolfinx_grr.errors import InputError
-from dolfinx_grr.geometry.boxtree import BoxTree, doubles
+from dolfinx_grr.geometry.boxtree import BoxTree
 from dolfinx_grr.geometry.nearest import SOURCE, PointTree, finite
-from dolfinx_grr.geometry.vectors import components, cross
+from dolfinx_grr.geometry.vectors import components, cross, doubles
 from dolfinx_grr.native import kernel
 
 

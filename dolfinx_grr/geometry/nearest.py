@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.geometry.boxtree import BoxTree, doubles
+from dolfinx_grr.geometry.boxtree import BoxTree
+from dolfinx_grr.geometry.vectors import doubles
 from dolfinx_grr.native import kernel
 
 SOURCE = "geometry/nearest.c"

@@ -62,3 +62,8 @@ def normalized(vectors: Array) -> Array:
 def ratio(top: Array, bottom: Array) -> Array:
     """`top / bottom` where `bottom` is positive, and 0 elsewhere."""
     return top / np.where(bottom > 0, bottom, np.inf)
+
+
+def doubles(values: Array) -> Array:
+    """The values as compiled code reads them."""
+    return np.ascontiguousarray(values, dtype=float)

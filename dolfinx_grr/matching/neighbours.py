@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.geometry.boxtree import doubles
 from dolfinx_grr.geometry.nearest import PointTree
+from dolfinx_grr.geometry.vectors import doubles
 from dolfinx_grr.native import kernel
 
 SOURCE = "matching/neighbours.c"

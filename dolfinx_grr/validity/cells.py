@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from dolfinx_grr.arrays import Array, blocks
-from dolfinx_grr.geometry.boxtree import doubles
 from dolfinx_grr.geometry.element import Element
-from dolfinx_grr.geometry.vectors import adjugate, components, determinant, dot, ratio
+from dolfinx_grr.geometry.vectors import adjugate, components, determinant, dot, doubles, ratio
 from dolfinx_grr.native import kernel
 from dolfinx_grr.validity import bernstein
 

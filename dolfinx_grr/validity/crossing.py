@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.geometry.boxtree import BoxTree, doubles
-from dolfinx_grr.geometry.vectors import Vectors, components, cross, dot
+from dolfinx_grr.geometry.boxtree import BoxTree
+from dolfinx_grr.geometry.vectors import Vectors, components, cross, dot, doubles
 from dolfinx_grr.native import kernel
 
 # Facets closer than this fraction of the largest coordinate touch: the coordinates themselves are no more precise.

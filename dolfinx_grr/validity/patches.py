@@ -13,12 +13,16 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from dolfinx_grr.arrays import Array, blocks
-from dolfinx_grr.geometry.vectors import ratio
+from dolfinx_grr.geometry.vectors import doubles, ratio
+from dolfinx_grr.native import kernel
 from dolfinx_grr.spaces.axes import Axis, SplineAxis
 from dolfinx_grr.spaces.basis import TensorBasis
 from dolfinx_grr.spaces.correction import Correction
 from dolfinx_grr.validity import bernstein
 
+_SOURCE = "validity/patches.c"
+# The compiled products work on four numbers at once, and need this much room past the end of an array.
+_SPILL = 3
 # Coefficients converted at a time, so that temporaries stay in cache.
 _BLOCK = 1 << 16
 # Directions of the collocation matrix weaker than this hold only magnified rounding (from degree 27 on).
@@ -143,7 +147,7 @@ class Patches:
             low, high = correction.bounds.on(*(corner.T for corner in self.corners()))
         for block in blocks(len(self), 1 + _BLOCK // self.coefficient_count):
             rows = [(table, table.row[block]) for table in tables]
-            local = windows[tuple(table.first[row] for table, row in rows)]
+            local = doubles(windows[tuple(table.first[row] for table, row in rows)])
             magnitudes = np.abs(local)
             gradient, error = np.empty((dim, dim, len(local), *sizes)), np.empty((dim, len(local)))
             for column in range(dim):
@@ -164,17 +168,26 @@ def contract(values: Array, matrices: Sequence[Array]) -> Array:
     Each of the n is a product of its own, so its rounding does not depend on which others come with it.
     """
     count, rest = len(values), values.shape[1 + len(matrices) :]
-    for matrix in matrices:
-        values = values.reshape(count, matrix.shape[-2], -1).swapaxes(1, 2) @ matrix
-    return values.reshape(count, *rest, *[matrix.shape[-1] for matrix in matrices])
+    layout, start, lengths = [], 0, [math.prod(values.shape[1:])]
+    for matrix, size in zip(matrices, values.shape[1:], strict=False):
+        p, q = matrix.shape[-2:]
+        if p != size or matrix.size not in (p * q, count * p * q):
+            raise ValueError(f"matrices of shape {matrix.shape} do not go with values of shape {values.shape}")
+        layout.append((p, q, start, 0 if matrix.size == p * q else p * q))
+        start, lengths = start + matrix.size, [*lengths, lengths[-1] // p * q]
+    packed, room = np.concatenate([*matrices, np.zeros(_SPILL)], axis=None), max(lengths) + _SPILL
+    result = np.empty((count, *rest, *[matrix.shape[-1] for matrix in matrices]))
+    kernel(_SOURCE, "contract")(
+        count, lengths[0], doubles(values), len(layout), np.array(layout), packed, room, np.empty(2 * room), result
+    )
+    return result
 
 
 def extremes(values: Array) -> tuple[Array, Array]:
-    """The least and the greatest along the last axis. NumPy reduces short rows slowly, so those become columns."""
-    if values.shape[-1] > 64:
-        return values.min(axis=-1), values.max(axis=-1)
-    columns = np.ascontiguousarray(np.moveaxis(values, -1, 0))
-    return columns.min(axis=0), columns.max(axis=0)
+    """The least and the greatest along the last axis. NumPy reduces short rows slowly."""
+    least, greatest = np.empty(values.shape[:-1]), np.empty(values.shape[:-1])
+    kernel(_SOURCE, "extremes")(least.size, values.shape[-1], doubles(values), least, greatest)
+    return least, greatest
 
 
 @dataclass(frozen=True)
