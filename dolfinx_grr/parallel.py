@@ -5,6 +5,9 @@ import pickle
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
@@ -13,6 +16,9 @@ from threadpoolctl import ThreadpoolController
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.errors import InputError
+
+# Fewer rows than this are searched in about the time that it takes to exchange the answers.
+_FEWEST_ROWS = 500
 
 
 @contextmanager
@@ -67,6 +73,59 @@ def agree(comm: MPI.Comm, name: str, values: Array) -> None:
 def share(comm: MPI.Comm, count: int) -> slice:
     """This rank's part of `range(count)`."""
     return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+
+
+@dataclass
+class _Team:
+    """The ranks in a `shared` block. All see the same messages, so all give up sharing at the same exchange."""
+
+    comm: MPI.Comm
+    together: bool = True
+
+    def exchange(self, task: Any, answer: Any) -> list[Any] | None:
+        """The answers of all ranks, or None if some rank has left the block or is at another task."""
+        tasks, answers = zip(*self.comm.allgather((task, answer)), strict=True)
+        self.together = task is not None and all(other == task for other in tasks)
+        return list(answers) if self.together else None
+
+
+_TEAM: ContextVar[_Team | None] = ContextVar("team", default=None)
+
+
+@contextmanager
+def shared(comm: MPI.Comm) -> Iterator[None]:
+    """A `collective` block in which all ranks do the same work, so that `by_rows` can divide it among them."""
+    team = _Team(comm, together=comm.size > 1)
+    with collective(comm):
+        token = _TEAM.set(team)
+        try:
+            yield
+        finally:
+            _TEAM.reset(token)
+            if team.together:
+                team.exchange(None, None)
+
+
+def by_rows(
+    function: Callable[..., tuple[Array, ...]], *arrays: Array, fewest: int = _FEWEST_ROWS
+) -> tuple[Array, ...]:
+    """`function(*arrays)`, where each row of the results depends on that row of the arrays alone, to the last bit.
+
+    Within a `shared` block each rank computes its share of the rows, if there are `fewest` of them. Anywhere else this
+    does not communicate. Should one rank raise or come with other arrays, each finishes the block on its own.
+    """
+    team, count = _TEAM.get(), len(arrays[0])
+    if team is None or not team.together or count < fewest:
+        return function(*arrays)
+    task = [(array.shape, zlib.crc32(np.ascontiguousarray(array).data)) for array in arrays]
+    token = _TEAM.set(None)
+    try:
+        mine = function(*(array[share(team.comm, count)] for array in arrays))
+    finally:
+        _TEAM.reset(token)
+    if (answers := team.exchange((function.__qualname__, task), mine)) is None:
+        return function(*arrays)
+    return tuple(np.concatenate(parts) for parts in zip(*answers, strict=True))
 
 
 @functools.cache

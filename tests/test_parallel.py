@@ -7,7 +7,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from dolfinx_grr.errors import InputError
-from dolfinx_grr.parallel import collective, gather_all, on_root, one_blas_thread, reduce_all, share
+from dolfinx_grr.geometry.distance import Locator
+from dolfinx_grr.parallel import by_rows, collective, gather_all, on_root, one_blas_thread, reduce_all, share, shared
 
 
 def test_an_error_on_the_last_rank_is_raised_on_all(comm):
@@ -47,6 +48,55 @@ def test_even_shares_gather_to_the_whole(comm, count):
     mine = rows[share(comm, count)]
     assert abs(len(mine) - count / comm.size) < 1
     np.testing.assert_array_equal(gather_all(comm, mine), rows)
+
+
+def test_rows_are_divided_within_a_shared_block_only(comm):
+    rows, seen = np.arange(1201.0), []
+
+    def roots(x):
+        seen.append(len(x))
+        return by_rows(lambda y: (np.sqrt(y),), x, fewest=1)
+
+    with shared(comm):
+        np.testing.assert_array_equal(by_rows(roots, rows)[0], np.sqrt(rows))
+        np.testing.assert_array_equal(by_rows(roots, rows[:1], fewest=1)[0], [0])
+    assert comm.allreduce(np.array(seen)).tolist() == [1201, 1]
+    if comm.rank == 0:
+        by_rows(roots, rows)
+        assert seen[-1] == 1201
+
+
+@pytest.mark.parametrize("when", ["before", "within", "after"])
+def test_an_error_in_a_shared_block_is_raised_on_all(comm, when):
+    def fail(now, *results):
+        if now == when and comm.rank == comm.size - 1:
+            raise InputError(when)
+        return results
+
+    with pytest.raises(InputError, match=when), shared(comm):
+        fail("before")
+        for _ in range(2):
+            by_rows(lambda x: fail("within", x), np.arange(9), fewest=1)
+        fail("after")
+    assert comm.allreduce(1) == comm.size
+
+
+def test_ranks_that_differ_in_a_shared_block_get_their_own_answers(comm):
+    with shared(comm):
+        for _ in range(1 + comm.rank):
+            rows = np.arange(9) + comm.rank
+            np.testing.assert_array_equal(by_rows(lambda x: (-x,), rows, fewest=1)[0], -rows)
+
+
+@pytest.mark.parametrize("cloud", [False, True])
+def test_shared_closest_points_are_those_of_one_rank_to_the_last_bit(comm, cloud):
+    rng = np.random.default_rng(0)
+    locator = Locator(rng.integers(5, size=(90, 3)), None if cloud else rng.integers(90, size=(200, 3)))
+    queries = rng.integers(10, size=(1001, 3)) / 2
+    with shared(comm):
+        found = locator.closest(queries)
+    for mine, alone in zip(found, locator.closest(queries), strict=True):
+        np.testing.assert_array_equal(mine, alone)
 
 
 @pytest.mark.serial

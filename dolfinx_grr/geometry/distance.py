@@ -1,7 +1,7 @@
 """Exact closest points on clouds, segments and triangles."""
 
-from functools import cached_property, partial
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from dolfinx_grr.geometry.boxtree import BoxTree
 from dolfinx_grr.geometry.nearest import SOURCE, PointTree, finite
 from dolfinx_grr.geometry.vectors import components, cross, doubles
 from dolfinx_grr.native import kernel
+from dolfinx_grr.parallel import by_rows
 
 
 class Closest(NamedTuple):
@@ -48,7 +49,7 @@ class Locator:
         if self.facets is None:
             distance, index = self._cloud.query(doubles(queries))
             return Closest(self.points.take(index, axis=0), distance, index, np.ones((len(queries), 1)))
-        return Closest(*self._search(finite(queries)))
+        return Closest(*by_rows(self._search, finite(queries)))
 
     def closest_facing(self, queries: Array, normals: Array, reach: Array, cosine: float, signed: bool) -> Closest:
         """The closest points within `reach` (q,) on those facets whose normals agree with the queries' (q, d).
@@ -56,28 +57,24 @@ class Locator:
         Unit normals agree if their product exceeds `cosine`; unless they are `signed`, its absolute value. Where no
         facet does, the facet is -1, the distance is infinite, and the point is the query.
         """
-        search = partial(self._search, ranges=self._normal_ranges, cosine=float(cosine), signed=signed)
-        return Closest(*search(finite(queries), finite(normals), doubles(reach)))
+
+        def search(x: Array, directions: Array, limits: Array) -> tuple[Array, ...]:
+            return self._search(x, (directions, limits, self._normal_ranges, float(cosine), int(not signed)))
+
+        if normals.shape != queries.shape or reach.shape != (len(queries),):
+            raise ValueError("each query needs one normal and one reach")
+        return Closest(*by_rows(search, finite(queries), finite(normals), doubles(reach)))
 
     @cached_property
     def _normal_ranges(self) -> Array:
         normals = components(facet_normals(self.points, np.asarray(self.facets)))
         return self._tree.enclose(normals, normals)
 
-    def _search(
-        self,
-        queries: Array,
-        normals: Array | None = None,
-        reach: Array | None = None,
-        ranges: Array | None = None,
-        cosine: float = 0.0,
-        signed: bool = True,
-    ) -> tuple[Array, ...]:
+    def _search(self, queries: Array, facing: tuple[Any, ...] = (None, None, None, 0.0, 0)) -> tuple[Array, ...]:
         tree, count, (size, dim) = self._tree, len(queries), self._corners.shape[1:]
         if queries.shape != (count, dim):
             raise ValueError(f"the facets are in {dim}D, but the queries have shape {queries.shape}")
         found = np.empty((count, dim)), np.empty(count), np.empty(count, np.int64), np.empty((count, size))
-        facing = normals, reach, ranges, cosine, int(not signed)
         kernel(SOURCE, "facets")(dim, tree.children, tree.boxes, size, self._corners, count, queries, *facing, *found)
         return found
 

@@ -8,6 +8,7 @@ from dolfinx_grr.arrays import Array
 from dolfinx_grr.geometry.boxtree import BoxTree
 from dolfinx_grr.geometry.vectors import doubles
 from dolfinx_grr.native import kernel
+from dolfinx_grr.parallel import by_rows
 
 SOURCE = "geometry/nearest.c"
 
@@ -40,7 +41,7 @@ class PointTree:
             kernel(SOURCE, "points")(tree.dim, tree.children, tree.boxes, len(x), x, wanted, bound, self.n, *found)
             return found
 
-        distance, index = search(finite(queries).reshape(-1, tree.dim))
+        distance, index = by_rows(search, finite(queries).reshape(-1, tree.dim))
         columns = np.array(k) - 1 if np.ndim(k) or wanted == 1 else slice(None)
         shape = (*queries.shape[:-1], wanted)
         return distance.reshape(shape)[..., columns], index.reshape(shape)[..., columns]

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
+from dolfinx_grr.arrays import unit
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.distance import Locator, facet_measures, facet_normals
 from dolfinx_grr.geometry.farthest import farthest
@@ -47,6 +48,21 @@ def test_closest_points_are_those_of_brute_force(dim, count):
         np.einsum("qk,qkd->qd", found.weights, points[facets[found.facet]]), found.point, atol=1e-13
     )
     assert found.weights.min() >= 0
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("signed", [False, True])
+def test_the_closest_facet_that_faces_a_query_is_that_of_brute_force(dim, signed):
+    rng = np.random.default_rng(dim)
+    points, facets = soup(rng, dim, 150)
+    queries, normals, reach = rng.random((200, dim)), unit(rng.normal(size=(200, dim))), 0.3 * rng.random(200)
+    table = np.array([brute_force(queries, points, facet[None]) for facet in facets]).T
+    cosines = normals @ facet_normals(points, facets).T
+    table[((cosines if signed else np.abs(cosines)) <= 0.8) | (table > reach[:, None])] = np.inf
+    found, some = Locator(points, facets).closest_facing(queries, normals, reach, 0.8, signed), table.min(axis=1) < 1
+    assert 20 < some.sum() < 190
+    np.testing.assert_allclose(found.distance, table.min(axis=1), atol=1e-13)
+    np.testing.assert_array_equal(found.facet, np.where(some, table.argmin(axis=1), -1))
 
 
 def test_a_cloud_gives_its_nearest_point():
