@@ -63,6 +63,7 @@ class Distances(NamedTuple):
         detail: The largest miss of a detail that is too fine for the facets, if it exceeds the residual.
         of_thickness: The largest miss of a node, in units of the thickness of the wall there. It is 0 if the
             user has chosen the tolerance.
+        slipped: The number of sharp edges of facets that have left their edge of the target.
     """
 
     to_target: float
@@ -72,6 +73,7 @@ class Distances(NamedTuple):
     unmatched_distance: float = 0.0
     detail: float = 0.0
     of_thickness: float = 0.0
+    slipped: int = 0
 
     def scaled(self, factor: float) -> "Distances":
         """In a unit that is smaller by this factor."""

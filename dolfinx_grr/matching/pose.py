@@ -14,7 +14,9 @@ _MUCH_BETTER, _AS_WELL = 1.5, 1.15
 # A design variant is stretched by up to this factor along any axis, and its moved holes and ribs leave that misfit.
 _VARIANT_STRETCH, _VARIANT_MISFIT = 1.35, 0.05
 # By dimension, a flat face holds at least this share of a boundary, with normals that differ by less than that angle.
-_FLAT_SHARE, _PARALLEL = {2: 0.04, 3: 0.004}, 3e-4
+_FLAT_SHARE, _FLAT = {2: 0.04, 3: 0.004}, 3e-4
+# The target's face is parallel to it within this angle, which leaves room for the noise of a scan.
+_PARALLEL = 0.04
 # A target that lacks a piece fits this many times better once the mesh need not be covered.
 _LACKING = 2.0
 
@@ -90,7 +92,7 @@ def _in_frame(search: Alignment, shared: Array) -> tuple[Array | None, bool]:
     enough = _MUCH_BETTER * misfits.min() + search.resolution
     if len(shared):
         # A bracket whose legs have swapped lengths fits best turned over, and is still the same bracket.
-        upright = lengths(shared @ split(poses)[1].mT - shared).max(axis=1) < 0.02
+        upright = lengths(shared @ split(poses)[1].mT - shared).max(axis=1) < _PARALLEL
         if min(misfits[upright].min(), _stretched_misfit(search)) <= enough + _VARIANT_MISFIT:
             return upright, bool(np.linalg.matrix_rank(shared, tol=0.1) >= search.dim - 1)
     near = alike(poses, poses[0])
@@ -101,12 +103,13 @@ def shared_normals(mine: Array, theirs: Array) -> Array:
     """The normals (k, d) that flat faces of both boundaries have, from the normals at even points of each."""
     from scipy.spatial import KDTree
 
-    normals = mine[:: 1 + len(mine) // 1000]
-    for others in (mine, theirs):
+    def shares(others: Array, angle: float) -> Array:
         others = others[:: 1 + len(others) // 2000]
-        counts = KDTree(np.vstack([others, -others])).query_ball_point(normals, _PARALLEL, return_length=True)
-        normals = normals[counts > _FLAT_SHARE[mine.shape[1]] * len(others)]
-    return normals
+        return KDTree(np.vstack([others, -others])).query_ball_point(normals, angle, return_length=True) / len(others)
+
+    normals = mine[:: 1 + len(mine) // 1000]
+    normals = normals[shares(mine, _FLAT) > _FLAT_SHARE[mine.shape[1]]]
+    return normals[shares(theirs, _PARALLEL) > shares(mine, _PARALLEL) / 3]
 
 
 def _stretched_misfit(search: Alignment) -> float:
@@ -117,6 +120,17 @@ def _stretched_misfit(search: Alignment) -> float:
     marks = (search.marks[0] @ stretch, search.marks[1]) if search.marks.size else None
     again = Alignment(search.a.points @ stretch, search.b.points, marks)
     return float(again.refine(np.eye(search.dim, search.dim + 1)[None], np.zeros(1, bool))[1][0])
+
+
+def stretched_along(flats: Array, nodes: Array, there: Array) -> Array:
+    """The nodes, stretched along each perpendicular one of the normals `flats` to span what the points `there` do."""
+    while len(flats):
+        mine, theirs = nodes @ flats[0], there @ flats[0]
+        nodes = nodes + np.outer(
+            np.interp(mine, [mine.min(), mine.max()], [theirs.min(), theirs.max()]) - mine, flats[0]
+        )
+        flats = flats[np.abs(flats @ flats[0]) < _PARALLEL]
+    return nodes
 
 
 def stretch_between(here: Array, there: Array) -> Array:

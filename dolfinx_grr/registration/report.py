@@ -17,6 +17,8 @@ from dolfinx_grr.validity.reference import Reference, Verdict
 
 # A node that misses by more than this share of a wall's thickness is nearer to the wall's other side.
 _OF_THICKNESS = 0.5
+# So many edges of facets may be flattened by chance, where a corner of the target is rounded.
+_SLIPPED = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,6 +182,12 @@ def conclude(
         message = (
             f"the best valid mesh misses the target by {distances.of_thickness:.2g} times the thickness of a wall or a "
             "gap there. To accept that, give a tolerance"
+        )
+        raise RegistrationError(message, report, map)
+    if distances.slipped > _SLIPPED:
+        message = (
+            "a face of the mesh has slid round an edge of the target, so its tags would be wrong: "
+            "give a target with the same faces as triangles, a target for each part, or landmarks"
         )
         raise RegistrationError(message, report, map)
     return require_certificate(Result(map, report)) if certify else Result(map, report)

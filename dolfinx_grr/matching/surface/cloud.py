@@ -31,6 +31,8 @@ _REACH = 0.75
 _BLOCK = 4096
 # Points that fill a ball miss a patch by nearly half its radius. Those of any usable scan stay below this share.
 _THICK = 0.27
+# On a rim, the mean of a point's neighbours lies 0.42 of their radius aside; among random points hardly ever this far.
+_ONE_SIDED = 0.33
 _VOLUME = "the points of the cloud fill a volume: give points on the boundary only"
 
 
@@ -125,6 +127,13 @@ class CloudSurface(Surface):
                 on |= (np.abs(some.level(points[rows])[0]) < leeway(some, self.noise)) & (gap < 2 * some.radius)
             rows = rows[~on]
         return np.bincount(rows, minlength=len(points)) > 0
+
+    @cached_property
+    def on_rim(self) -> Array:
+        """Which of `points` have their neighbours on one side, as bool."""
+        distance, index = self._tree.query(self.points, min(2 * FEWEST, len(self.points)))
+        aside = lengths(np.cross(self.points[index].mean(axis=1) - self.points, self.normals))
+        return aside > _ONE_SIDED * distance[:, -1]
 
     @cached_property
     def creases(self) -> Creases:

@@ -20,6 +20,8 @@ _KINK = np.radians(50)
 _RUN, _LENGTH = 6, 0.2
 # Faces smaller than this share of the size can be flat by chance.
 _SLIVER = 0.01
+# Triangles of one plane, written in single precision, still differ in their normals by this much.
+COPLANAR = 2e-4
 
 
 def feature_edges(mesh: Triangulation) -> tuple[Array, Array]:
@@ -63,6 +65,22 @@ def feature_edges(mesh: Triangulation) -> tuple[Array, Array]:
     long = (np.bincount(chain) >= _RUN) & (length > _LENGTH * size)
     segments = segments[parting | long[chain]]
     return segments, kinks(points, segments)
+
+
+def slipped_edges(before: Triangulation, after: Triangulation) -> int:
+    """How many hinges show that a face has slid round an edge of the target.
+
+    It takes both signs: sharp edges of flat faces are flattened, and smooth faces are creased instead.
+    """
+    old, new = (lengths(np.diff(it.normals[before.hinges // 3], axis=1)[:, 0]) for it in (before, after))
+    flat, sharp = old < COPLANAR, 2 * np.sin(_CERTAIN / 2)
+    beside_flat = np.isin(before.hinges // 3, before.hinges[flat] // 3).any(axis=1)
+    return int(
+        min(
+            np.sum((old > sharp) & beside_flat & (new < sharp / 2)),
+            np.sum((old < sharp / 2) & (new > old + 0.6 * sharp)),
+        )
+    )
 
 
 def _mean(labels: Array, values: Array, count: int) -> Array:

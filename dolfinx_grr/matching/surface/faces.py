@@ -9,6 +9,7 @@ from dolfinx_grr.matching.surface.base import AGREEMENT, Surface
 from dolfinx_grr.matching.surface.skin import MovedSkin, Pulls, Skin, select
 from dolfinx_grr.matching.surface.thin import ThinParts
 from dolfinx_grr.matching.surface.triangles import TriangleSurface
+from dolfinx_grr.matching.thickness import thickness
 from dolfinx_grr.matching.thinning import thin
 
 # A detail of the target that lies within this share of a facet's width from it is too fine for the mesh.
@@ -49,10 +50,19 @@ class FaceMatcher:
         self._thin: ThinParts | None = None
         self._samples: dict[int, tuple[Array, Array]] = {}
 
-    def begin(self, points: Array, scale: float) -> None:
-        """Learn from nodes that lie near the target where a cloud is too coarse to be read without the mesh."""
-        if self._given is not None:
-            self._thin = ThinParts.of(self._moved(points, scale), self.surface, self._given)
+    def begin(self, points: Array, scale: float, open_ended: Array) -> None:
+        """Learn from nodes that lie near the target where a cloud is too coarse to be read without the mesh.
+
+        Where the face's rim is `open_ended` (n,), it goes as far as the cloud does.
+        """
+        if self._given is None:
+            return
+        moved, owners = self._moved(points, scale), self.skin.owners
+        if noise := self.surface.noise:
+            # The two sides of a thin wall, read as one, look like noise of half its thickness.
+            across = thickness(moved.points[owners], moved.normals, scale * self.skin.spacing[owners], scale)
+            self.surface.noise = noise if np.median(across) > 4 * noise else 0.0
+        self._thin = ThinParts.of(moved, self.surface, self._given, open_ended[self.nodes])
 
     @property
     def outliers(self) -> int:

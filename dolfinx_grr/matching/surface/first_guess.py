@@ -4,18 +4,18 @@ Points on each face, edge and corner of the mesh look for partners on its own co
 round.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_grr.arrays import Array, lengths, unit
 from dolfinx_grr.matching.align import Similarity
-from dolfinx_grr.matching.surface.edges import feature_edges
+from dolfinx_grr.matching.surface.creases import alike_creases, has_sure_normals, total_length
 from dolfinx_grr.matching.surface.elastic import ElasticMap
 from dolfinx_grr.matching.surface.faces import even_points
 from dolfinx_grr.matching.surface.graph import sums
-from dolfinx_grr.matching.surface.pairing import Edge, Face, Pairing
+from dolfinx_grr.matching.surface.pairing import Edge, Pairing
 from dolfinx_grr.matching.surface.triangles import TriangleSurface
 from dolfinx_grr.matching.surface.triangulation import Triangulation
 
@@ -69,12 +69,13 @@ def first_guess(nodes: Array, pairing: Pairing, pose: Similarity, lacking: bool,
     """
     from scipy.spatial import KDTree
 
-    creases = list(_alike_creases(nodes, pairing, pose.scale))
-    mine, theirs = _sample(nodes, pairing, creases, pose.inverse())
+    found = [alike_creases(nodes, face, pose.inverse()) for face in pairing.faces]
+    networks, creases = ([edge for pair in found for edge in pair[k]] for k in (0, 1))
+    mine, theirs = _sample(nodes, pairing, networks + creases, pose.inverse())
     doubtful = mine.feature >= len(mine.centres) - len(creases)
     on_face, their_face = (it.feature < len(pairing.faces) for it in (mine, theirs))
     signed = np.zeros(mine.feature[-1] + 1)
-    signed[: len(pairing.faces)] = [_has_sure_normals(nodes, face) for face in pairing.faces]
+    signed[: len(pairing.faces)] = [has_sure_normals(nodes, face) for face in pairing.faces]
     field = ElasticMap(mine.places, mine.places[~on_face])
     moved, gradients = mine.places, np.tile(np.eye(3), (len(mine.places), 1, 1))
     for step in range(len(_STIFFNESS) // 2 * warm, len(_STIFFNESS)):
@@ -109,13 +110,6 @@ def first_guess(nodes: Array, pairing: Pairing, pose: Similarity, lacking: bool,
     return field(nodes)
 
 
-def _has_sure_normals(nodes: Array, face: Face) -> bool:
-    """Near a thin edge, those of a cloud may point to either side."""
-    if isinstance(face.surface, TriangleSurface):
-        return True
-    return face.surface.oriented and len(Triangulation(nodes, face.facets).folds) == 0
-
-
 def _sample(nodes: Array, pairing: Pairing, creases: list[Edge], back: Similarity) -> tuple[_Points, _Points]:
     """Points on the faces, edges, corners and further `creases` of the mesh, and on their counterparts."""
     faces = [Triangulation(nodes, face.facets) for face in pairing.faces]
@@ -138,24 +132,10 @@ def _sample(nodes: Array, pairing: Pairing, creases: list[Edge], back: Similarit
         mine.append((nodes[[node]], np.zeros((1, 3)), 0.0, nodes[node]))
         theirs.append((back(place)[None].repeat(_DENSER, axis=0), np.zeros((_DENSER, 3)), 0.0, back(place)))
     for edge in pairing.edges + creases:
-        count = max(int(_length(nodes[edge.mine]) / spacing + 0.37), _FEWEST)
+        count = max(int(total_length(nodes[edge.mine]) / spacing + 0.37), _FEWEST)
         mine.append(_along(nodes[edge.mine], count))
         theirs.append(_along(back(edge.points[edge.segments]), _DENSER * count))
     return _Points.join(mine), _Points.join(theirs)
-
-
-def _alike_creases(nodes: Array, pairing: Pairing, scale: float) -> Iterator[Edge]:
-    """The creases within a face and those within its partner, if they are about as long."""
-    for facets, surface in pairing.faces:
-        segments = feature_edges(Triangulation(nodes, facets))[0]
-        if len(segments) == 0 or (theirs := surface.creases).segments is None:
-            continue
-        if 0.5 < _length(theirs.points[theirs.segments]) / (scale * _length(nodes[segments])) < 2:
-            yield Edge(segments, theirs.points, theirs.segments)
-
-
-def _length(ends: Array) -> float:
-    return float(lengths(ends[:, 1] - ends[:, 0]).sum())
 
 
 def _along(ends: Array, count: int) -> tuple[Array, Array, float, Array]:

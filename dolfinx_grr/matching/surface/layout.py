@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_grr.arrays import Array, lengths
+from dolfinx_grr.matching.surface.edges import COPLANAR
 from dolfinx_grr.matching.surface.graph import components, sums
 from dolfinx_grr.matching.surface.triangulation import Triangulation, groups
 
-# Triangles of one plane, written in single precision, still differ in their normals by this much.
-_COPLANAR = 2e-4
 # Coplanar triangles without an inner vertex are a face if this many times as wide as the strips beside them.
 _WIDER = 3.0
 # In the cost of a pair, a difference of unit normals counts like this distance, in units of the boundary's size.
@@ -105,7 +104,7 @@ def _in_order(segments: Array) -> Array:
 def flat_borders(mesh: Triangulation, creases: Array) -> Array:
     """The hinges at which a flat face ends, as it does at a fillet without any crease. `creases` (h,) are left out."""
     left, right = (mesh.hinges // 3).T
-    bent = lengths(mesh.normals[left] - mesh.normals[right]) > _COPLANAR
+    bent = lengths(mesh.normals[left] - mesh.normals[right]) > COPLANAR
     plane = mesh.regions(bent)
     border, count = mesh.borders(plane), plane.max() + 1
     outline = np.concatenate([mesh.hinges[border].ravel(), np.flatnonzero(mesh.on_rim)])

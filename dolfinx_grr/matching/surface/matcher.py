@@ -10,11 +10,12 @@ from dolfinx_grr.geometry.distance import Locator
 from dolfinx_grr.geometry.patches import rim
 from dolfinx_grr.matching.align import Similarity, fit_similarity
 from dolfinx_grr.matching.matches import Distances, Matcher, Matches
-from dolfinx_grr.matching.pose import Pose, allowing_gaps, find_pose, shared_normals
+from dolfinx_grr.matching.pose import Pose, allowing_gaps, find_pose, shared_normals, stretched_along
 from dolfinx_grr.matching.problem import ON_TARGET, MatchProblem
 from dolfinx_grr.matching.surface import Surface, surface_of
 from dolfinx_grr.matching.surface.caps import Cap
 from dolfinx_grr.matching.surface.curves import CurveMatcher
+from dolfinx_grr.matching.surface.edges import slipped_edges
 from dolfinx_grr.matching.surface.faces import FaceMatcher, even_points
 from dolfinx_grr.matching.surface.first_guess import first_guess
 from dolfinx_grr.matching.surface.pairing import Pairing, pair
@@ -54,6 +55,7 @@ class SpatialMatcher(Matcher):
         here, my_normals = zip(*map(Triangulation.spread, meshes, counts), strict=True)
         there, their_normals = zip(*map(even_points, surfaces, counts), strict=True)
 
+        flats = shared_normals(np.vstack(my_normals), np.vstack(their_normals))
         settled = self._lies_on(begun, surfaces, there)
         if problem.start is not None:
             pose = Pose(fit_similarity(nodes, begun))
@@ -61,7 +63,6 @@ class SpatialMatcher(Matcher):
             pose = Pose(Similarity.identity(3))
         else:
             landmarks = problem.landmarks_with(here, there)
-            flats = shared_normals(np.vstack(my_normals), np.vstack(their_normals))
             pose = find_pose(np.vstack(here), np.vstack(there), flats, landmarks, problem.pose, problem.partial)
         posed = nodes if problem.start is None else pose.similarity.inverse()(begun)
         pairing = self._pair(posed, surfaces, pose.similarity)
@@ -79,7 +80,6 @@ class SpatialMatcher(Matcher):
         self.placement = self.pose if problem.unbound else Similarity.identity(3)
         self._back = self.placement.inverse()
         self.cloud = self._back(np.vstack(there))
-        self.noise = max(surface.noise for surface in surfaces) * self._back.scale
 
         clouds = {
             id(it): part.target.points
@@ -93,6 +93,9 @@ class SpatialMatcher(Matcher):
         self._caps = [Cap(nodes, facets) for facets in pairing.caps]
         self._matched = np.unique(self._skin.facets)
         warm = problem.start is not None
+        if pose.drawn and not (warm or self._lacking or pairing.edges):
+            # With no edge to lead it, a face that starts a wall's thickness off would settle on the wrong one.
+            posed = stretched_along(flats, posed, self.pose.inverse()(np.vstack(there)))
         self._begin(begun if settled else self.pose(first_guess(posed, pairing, self.pose, self._lacking, warm)))
 
     def first(self, motion: Motion | None = None) -> Matches:
@@ -153,6 +156,7 @@ class SpatialMatcher(Matcher):
             unmatched=int(np.count_nonzero(gaps)),
             unmatched_distance=gaps.max(),
             detail=uncovered if uncovered > residual else 0.0,
+            slipped=slipped_edges(skin.mesh, Triangulation(moved, skin.facets)),
             of_thickness=0.0 if self._problem.strict else relative.max(),
         ).scaled(1 / scale)
 
@@ -199,7 +203,8 @@ class SpatialMatcher(Matcher):
         scale, skin = self.pose.scale, self._skin
         self._guess, self._count = guess, _FIRST_NODES
         for face in self._faces:
-            face.begin(guess, self.placement.scale)
+            face.begin(guess, self.placement.scale, ~self._on_walls & (not self._lacking))
+        self.noise = max(face.surface.noise for face in self._faces) * self._back.scale
         # Where a cloud cannot be read without the mesh, neither can its corners.
         barred = self._on_walls.copy()
         barred[np.concatenate([face.nodes[~face.readable] for face in self._faces])] = True

@@ -10,9 +10,10 @@ from dolfinx_grr.arrays import Array, extent
 from dolfinx_grr.matching.align import Similarity
 from dolfinx_grr.matching.pose import stretch_between
 from dolfinx_grr.matching.surface.base import DETOUR, Surface
+from dolfinx_grr.matching.surface.cloud import CloudSurface
 from dolfinx_grr.matching.surface.edges import feature_edges
 from dolfinx_grr.matching.surface.layout import flat_borders, lay_out, pair_layouts
-from dolfinx_grr.matching.surface.rims import pair_rims
+from dolfinx_grr.matching.surface.rims import caps_over_cloud, pair_rims
 from dolfinx_grr.matching.surface.triangles import TriangleSurface
 from dolfinx_grr.matching.surface.triangulation import Triangulation, groups
 
@@ -65,20 +66,24 @@ class Pairing:
 def pair(mesh: Triangulation, tags: Array, surface: Surface, pose: Similarity, name: str, partial: bool) -> Pairing:
     """Pair what can be paired for certain. `pose` carries the mesh, with its `tags` (m,), roughly onto the target."""
     mesh, enclosing = mesh.outward()
+    back, found = pose.inverse(), Pairing()
+    caps, mine, theirs = np.zeros(len(tags), bool), np.empty((0, 2), int), np.empty((0, 2), int)
+    if isinstance(surface, TriangleSurface):
+        target = surface.mesh
+        near = Triangulation(back(target.points), target.facets)
+        if not partial and target.on_rim.any():
+            caps, mine, theirs = pair_rims(mesh, _tagged_faces(mesh, tags), near)
+    elif isinstance(surface, CloudSurface) and not partial:
+        caps = caps_over_cloud(mesh, _tagged_faces(mesh, tags), surface, back)
+    if caps.any() and not caps.all():
+        found.caps = [mesh[caps].facets[rows] for rows in groups(mesh[caps].pieces)]
+        found.notes.append(f"{caps.sum()} facets close the openings of {name}, and follow its rims")
+        (mesh, enclosing), tags = mesh[~caps].outward(), tags[~caps]
     if not isinstance(surface, TriangleSurface):
         surface.oriented &= enclosing
-        return Pairing([Face(mesh.facets, surface)])
-    size, target = extent(surface.points), surface.mesh
-    near = Triangulation(pose.inverse()(target.points), target.facets)
-    mine = theirs = np.empty((0, 2), int)
-    notes, closing = [], []
+        found.faces.append(Face(mesh.facets, surface))
+        return found
     if not partial:
-        sharp = mesh.along(feature_edges(mesh)[0]) if target.on_rim.any() else np.zeros(len(mesh.hinges), bool)
-        caps, mine, theirs = pair_rims(mesh, mesh.regions(sharp | mesh.borders(tags)), near)
-        if caps.any():
-            closing = [mesh[caps].facets[rows] for rows in groups(mesh[caps].pieces)]
-            (mesh, enclosing), tags = mesh[~caps].outward(), tags[~caps]
-            notes.append(f"{caps.sum()} facets close the openings of {name}, and follow its rims")
         here, there = mesh.spread(_SAMPLES)[0], near.spread(_SAMPLES)[0]
         points = (near.points - there.mean(axis=0)) @ stretch_between(there, here) + here.mean(axis=0)
         near = Triangulation(points, near.facets)
@@ -95,7 +100,8 @@ def pair(mesh: Triangulation, tags: Array, surface: Surface, pose: Similarity, n
         a, b = lay_out(mesh, my_faces, my_rims), lay_out(near, their_faces, their_rims)
         if (partner := pair_layouts(a, b)) is None:
             continue
-        found = Pairing(caps=closing, notes=notes + _unpaired(counts, name), gaps=bool(gaps.any()))
+        found.notes += _unpaired(counts, name)
+        found.gaps, size = bool(gaps.any()), extent(surface.points)
         faces, edges, corners = np.split(partner, np.cumsum([len(a.faces), len(a.edges)]))
         for rows, other in zip(a.faces, (b.faces[i] for i in faces), strict=True):
             unknown = target.sides.reshape(-1, 3, 2)[other][gaps.reshape(-1, 3)[other]]
@@ -104,9 +110,13 @@ def pair(mesh: Triangulation, tags: Array, surface: Surface, pose: Similarity, n
         places = target.points[b.corners[corners - len(faces) - len(edges)]]
         found.corners = dict(zip(a.corners.tolist(), places, strict=True))
         return found
-    return Pairing(
-        [Face(mesh.facets, TriangleSurface(target, True))], caps=closing, notes=notes, gaps=bool(target.on_rim.any())
-    )
+    found.faces, found.gaps = [Face(mesh.facets, TriangleSurface(target, True))], bool(target.on_rim.any())
+    return found
+
+
+def _tagged_faces(mesh: Triangulation, tags: Array) -> Array:
+    """The face of each triangle, where faces end at creases and at the borders of tags."""
+    return mesh.regions(mesh.along(feature_edges(mesh)[0]) | mesh.borders(tags))
 
 
 def _divisions(

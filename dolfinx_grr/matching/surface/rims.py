@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_grr.arrays import Array, lengths, unit
+from dolfinx_grr.matching.align import Similarity
+from dolfinx_grr.matching.surface.cloud import CloudSurface
 from dolfinx_grr.matching.surface.triangulation import Triangulation, centre_and_radius, groups
 
 # A face can close an opening if its area is at most this many times that of the opening. A half ball has twice.
@@ -36,7 +38,7 @@ def pair_rims(mesh: Triangulation, face: Array, target: Triangulation) -> Rims:
     mine, owners = [mesh.sides[sides] for sides in mesh.rims()], [-1] * len(mesh.rims())
     if len(theirs) > len(mine) and face.any():
         for label, rows in enumerate(groups(face)):
-            if _may_be_cap(cap := mesh[rows], target):
+            if _may_be_cap(cap := mesh[rows], target.centres, target.normals, target.areas):
                 mine += [cap.sides[sides] for sides in cap.rims()]
                 owners += [label] * (len(mine) - len(owners))
     if not mine or not theirs:
@@ -58,13 +60,31 @@ def pair_rims(mesh: Triangulation, face: Array, target: Triangulation) -> Rims:
     )
 
 
-def _may_be_cap(cap: Triangulation, target: Triangulation) -> bool:
+def caps_over_cloud(mesh: Triangulation, face: Array, cloud: CloudSurface, back: Similarity) -> Array:
+    """The triangles (m,) of the faces that close the openings of a cloud, which `back` brings onto the mesh."""
+    points, normals, spacing = back(cloud.points), cloud.normals @ back.rotation.T, back.scale * cloud.spacing
+    caps = np.zeros(len(face), bool)
+    for rows in groups(face) if face.any() else ():
+        cap = mesh[rows]
+        outline = lengths(np.diff(cap.points[cap.sides[cap.on_rim]], axis=1)).sum()
+        # A face that is hardly wider than the spacing may be missing from the cloud by chance.
+        if cap.areas.sum() > 1.5 * spacing * outline:
+            facing = normals * np.sign(normals @ (cap.areas @ cap.normals))[:, None]
+            if _may_be_cap(cap, points, facing, np.full(len(points), spacing**2)):
+                centre, radius = centre_and_radius(cap.centres, cap.areas)
+                shown = np.count_nonzero(cloud.on_rim & (lengths(points - centre) < 2 * radius + _REACH / 2))
+                caps[rows] = shown * spacing > outline / 5
+    return caps
+
+
+def _may_be_cap(cap: Triangulation, points: Array, normals: Array, areas: Array) -> bool:
+    """Whether a face is fairly flat, and is not among the elements of the target."""
     opening = cap.areas @ cap.normals
     if cap.areas.sum() > _DOMED * lengths(opening):
         return False
     centre, radius = centre_and_radius(cap.centres, cap.areas)
-    alike = (lengths(target.centres - centre) < 2 * radius) & (target.normals @ unit(opening) > 0.9)
-    return bool(target.areas[alike].sum() < _PRESENT * cap.areas.sum())
+    alike = (lengths(points - centre) < 2 * radius) & (normals @ unit(opening) > 0.9)
+    return bool(areas[alike].sum() < _PRESENT * cap.areas.sum())
 
 
 def _describe(points: Array, loops: list[Array]) -> tuple[Array, Array, Array]:

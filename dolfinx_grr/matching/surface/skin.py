@@ -16,7 +16,10 @@ _SMOOTH = np.cos(np.radians(38))
 
 
 class Pulls(NamedTuple):
-    """Points of the reference that should move by an `offset` on the target, across `normal`. See `Matches`."""
+    """Points of the reference that should move by an `offset` on the target, across `normal`.
+
+    The other fields are those of `Matches`, but a node has the weight 1.
+    """
 
     source: Array
     offset: Array

@@ -6,26 +6,23 @@ between them. It costs n³, and knows nothing of noise, creases or rims, so it o
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array, extent, lengths
-from dolfinx_grr.matching.neighbours import Neighbours
-from dolfinx_grr.matching.surface.base import Surface
+from dolfinx_grr.arrays import Array, extent
 from dolfinx_grr.matching.surface.clean import without_copies
+from dolfinx_grr.matching.surface.cloud import CloudSurface
 from dolfinx_grr.matching.thinning import thin
 
 # The most points to interpolate, and how many to have afterwards.
 _SPARSE, _DENSE = 3000, 7000
 # Points off the surface, which give the interpolant its slope. More would bring in the error of the normals.
 _OFFSETS = 40
-# On a rim, the mean of a point's neighbours lies 0.42 of their radius aside. Among random points, hardly ever this far.
-_ONE_SIDED = 0.33
 
 
-def denser(surface: Surface, given: Array) -> Array | None:
+def denser(surface: CloudSurface, given: Array) -> Array | None:
     """More points on the closed, smooth `surface` through `given`; None if it is not one, or needs none."""
     if not 100 <= len(surface.points) <= _SPARSE or surface.noise or not surface.oriented:
         return None
     points = without_copies(given[~surface.outliers])
-    if len(points) > _SPARSE or len(surface.creases.points) or _has_rim(surface):
+    if len(points) > _SPARSE or len(surface.creases.points) or surface.on_rim.mean() > 0.01:
         return None
     from scipy.interpolate import RBFInterpolator
 
@@ -44,9 +41,3 @@ def denser(surface: Surface, given: Array) -> Array | None:
         return None
     seeds = seeds - (height / slope)[:, None] * normals
     return seeds - (field((seeds - middle) / size) / slope)[:, None] * normals
-
-
-def _has_rim(surface: Surface) -> bool:
-    near = Neighbours.of(surface.points, 40)
-    aside = lengths(np.cross(surface.points[near.index].mean(axis=1) - surface.points, surface.normals))
-    return bool(np.mean(aside > _ONE_SIDED * near.radius) > 0.01)

@@ -7,9 +7,10 @@ of the cloud pulls on the side that is nearest, and a thin edge goes as far out 
 import numpy as np
 
 from dolfinx_grr.arrays import Array, lengths, unit
-from dolfinx_grr.geometry.distance import Closest, Locator
+from dolfinx_grr.geometry.distance import Locator
 from dolfinx_grr.matching.surface.base import Surface
-from dolfinx_grr.matching.surface.skin import MovedSkin, Pulls, select
+from dolfinx_grr.matching.surface.outermost import FEWEST, Outermost
+from dolfinx_grr.matching.surface.skin import MovedSkin, Pulls
 from dolfinx_grr.matching.surface.triangulation import FOLDED
 from dolfinx_grr.matching.thinning import scatter
 
@@ -19,14 +20,10 @@ _PATCH = 2.6
 _TURNING, _NEIGHBOURS = 0.64, 32
 # If the cloud shows a crease beside this share of the mesh's, its patches keep the sides of those apart.
 _RESOLVED = 0.9
-# The few nodes on a thin edge alone hold the chord, against the drag of all that slide. They weigh this much more.
-_EDGE_WEIGHT = 20.0
 # The most points of the cloud that pull.
 _MOST = 4000
 # A point that the patches reject is an outlier here only beyond this many times the typical height over the mesh.
 _OUTLIER = 12.0
-# Along a thin edge, so many of the outermost points tell how densely the cloud is sampled.
-_OUTERMOST = 4
 
 
 class ThinParts:
@@ -36,7 +33,7 @@ class ThinParts:
         outliers: Which of the given points are ignored, here or by the surface elsewhere.
     """
 
-    def __init__(self, moved: MovedSkin, nodes: Array, surface: Surface, given: Array) -> None:
+    def __init__(self, moved: MovedSkin, nodes: Array, surface: Surface, given: Array, rims: Array) -> None:
         self.nodes, self._noise, self._radius = nodes, surface.noise, _PATCH * surface.spacing
         near = moved.locator.closest(given)
         inside = (moved.between(nodes.astype(float), near) > 0.01) & (near.distance < 2 * self._radius)
@@ -45,12 +42,11 @@ class ThinParts:
         self.outliers = surface.outliers & ~(inside & (heights < limit))
         self._all = given[inside & ~self.outliers]
         self._points = self._all[scatter(self._all, _MOST)] if len(self._all) else self._all
-        mesh = moved.skin.mesh
-        self._folds = mesh.folds[nodes[mesh.sides[mesh.folds[:, 0]]].all(axis=1)]
+        self._outermost = Outermost(moved.skin, nodes, rims, self._all, self._radius, self._noise)
 
     @classmethod
-    def of(cls, moved: MovedSkin, surface: Surface, given: Array) -> "ThinParts | None":
-        """Those of a skin that lies near the cloud, or None if it has none."""
+    def of(cls, moved: MovedSkin, surface: Surface, given: Array, open_ended: Array) -> "ThinParts | None":
+        """Those of a skin that lies near the cloud, or None. Its rims at the nodes `open_ended` go to the cloud's."""
         from scipy.spatial import KDTree
 
         skin, radius = moved.skin, _PATCH * surface.spacing
@@ -64,8 +60,10 @@ class ThinParts:
             if beside[skin.sharp].mean() > _RESOLVED:
                 turning &= ~beside | (least < FOLDED)
         unclear = np.bincount(skin.owners, turning) > 0
-        parts = cls(moved, unclear, surface, given) if unclear.any() else None
-        return parts if parts is not None and len(parts._points) >= _OUTERMOST else None
+        rims = np.flatnonzero(skin.mesh.on_rim & open_ended[skin.mesh.sides].any(axis=1))
+        unclear[skin.mesh.sides[rims]] = True
+        parts = cls(moved, unclear, surface, given, rims) if unclear.any() else None
+        return parts if parts is not None and len(parts._points) >= FEWEST else None
 
     def pulls(self, moved: MovedSkin) -> Pulls:
         """Those of the cloud's points on the sides, and those on the thin edges."""
@@ -76,11 +74,8 @@ class ThinParts:
         # A point past a sharp edge pulls the edge itself.
         past = (near.distance > 2 * np.abs(heights) + slack) & (near.weights.min(axis=1) < 1e-9)
         heights[past], normals[past] = near.distance[past], unit(self._points - near.point)[past]
-        sides, edges = moved.pulls_between(near, heights, normals, slack), self._edge_pulls(moved)[1]
-        share = min(self.nodes.sum() / len(self._points), 1)
-        return Pulls.join(
-            [sides._replace(weight=share * sides.weight), edges._replace(weight=_EDGE_WEIGHT * edges.weight)]
-        )
+        sides, share = moved.pulls_between(near, heights, normals, slack), min(self.nodes.sum() / len(heights), 1)
+        return Pulls.join([sides._replace(weight=share * sides.weight), self._outermost.pulls(moved)[1]])
 
     def distances(self, moved: MovedSkin) -> tuple[Array, Array]:
         """For each of the `nodes` its distance from the cloud, and whether any point is near."""
@@ -90,31 +85,6 @@ class ThinParts:
         distances = np.zeros(len(self.nodes))
         heights = np.maximum(np.abs(moved.heights(nearest.point, near)[0]) - 2 * self._noise, 0)
         distances[self.nodes] = np.where(found, np.minimum(heights, nearest.distance), nearest.distance)
-        ends, pulls = self._edge_pulls(moved)
+        ends, pulls = self._outermost.pulls(moved)
         np.maximum.at(distances, ends.ravel(), lengths(pulls.offset).repeat(2))
         return distances[self.nodes], found
-
-    def _edge_pulls(self, moved: MovedSkin) -> tuple[Array, Pulls]:
-        """The segments (s, 2) of thin edges that have points nearby, and a pull on each towards the outermost one."""
-        from scipy.spatial import KDTree
-
-        facet, corner = np.divmod(self._folds, 3)
-        ends = moved.mesh.sides[self._folds[:, 0]]
-        middle, span = moved.points[ends].mean(axis=1), np.diff(moved.points[ends], axis=1)[:, 0]
-        tangent = unit(span)
-        inward = moved.points[moved.skin.facets[facet, (corner + 2) % 3]] - middle[:, None]
-        inward -= np.einsum("ski,si->sk", inward, tangent)[..., None] * tangent[:, None]
-        outward = -unit(unit(inward).sum(axis=1))
-        # Seen from a little beyond the edge, the outermost points are among the nearest.
-        index = KDTree(self._all).query(middle + self._radius * outward, min(len(self._all), 12 * _OUTERMOST))[1]
-        offsets = self._all[index] - middle[:, None]
-        along, beyond = (np.einsum("ski,si->sk", offsets, direction) for direction in (tangent, outward))
-        beside = (np.abs(along) < self._radius / 2) & (lengths(offsets) < 3 * self._radius)
-        beyond = -np.sort(-np.where(beside, beyond, -np.inf), axis=1)[:, :_OUTERMOST]
-        rows = np.flatnonzero(np.isfinite(beyond[:, -1]))
-        first, last = beyond[rows, 0] - 2 * self._noise, beyond[rows, -1]
-        # The edge may lie past the outermost point by about the distance between such points.
-        distance = np.where(first > 0, first, np.minimum(beyond[rows, 0] + (beyond[rows, 0] - last), 0))
-        weights = (np.eye(3) + np.roll(np.eye(3), 1, axis=1))[corner[:, 0]] / 2
-        near = select(Closest(middle, lengths(span), facet[:, 0], weights), rows)
-        return ends[rows], moved.pulls_between(near, distance, outward[rows], 2 * self._noise)
