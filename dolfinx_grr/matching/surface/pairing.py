@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array, extent
+from dolfinx_grr.arrays import Array, extent, lengths
 from dolfinx_grr.matching.align import Similarity
 from dolfinx_grr.matching.pose import stretch_between
 from dolfinx_grr.matching.surface.base import DETOUR, Surface
 from dolfinx_grr.matching.surface.cloud import CloudSurface
-from dolfinx_grr.matching.surface.edges import feature_edges
+from dolfinx_grr.matching.surface.edges import COPLANAR, feature_edges
 from dolfinx_grr.matching.surface.layout import flat_borders, lay_out, pair_layouts
 from dolfinx_grr.matching.surface.rims import caps_over_cloud, pair_rims
 from dolfinx_grr.matching.surface.triangles import TriangleSurface
@@ -100,7 +100,7 @@ def pair(mesh: Triangulation, tags: Array, surface: Surface, pose: Similarity, n
         a, b = lay_out(mesh, my_faces, my_rims), lay_out(near, their_faces, their_rims)
         if (partner := pair_layouts(a, b)) is None:
             continue
-        found.notes += _unpaired(counts, name)
+        found.notes += _unpaired(counts, name) if _is_drawn(mesh) else []
         found.gaps, size = bool(gaps.any()), extent(surface.points)
         faces, edges, corners = np.split(partner, np.cumsum([len(a.faces), len(a.edges)]))
         for rows, other in zip(a.faces, (b.faces[i] for i in faces), strict=True):
@@ -130,6 +130,11 @@ def _divisions(
     yield mesh.regions(mine | my_flats), target.regions(theirs | flat_borders(target, theirs))
     yield mesh.regions(mine), target.regions(theirs)
     yield mesh.pieces, target.pieces
+
+
+def _is_drawn(mesh: Triangulation) -> bool:
+    """Whether a tenth of a surface is flat. The creases of an organ come and go from one patient to the next."""
+    return bool(np.mean(lengths(np.diff(mesh.normals[mesh.hinges // 3], axis=1)) < COPLANAR) > 0.1)
 
 
 def _unpaired(counts: list[tuple[int, int]], name: str) -> list[str]:
