@@ -25,6 +25,8 @@ from dolfinx_grr.reduction.sites import SiteTable, area_vectors, combined
 
 # By dimension: sites whose distance from the target is looked at.
 _PROBES = {2: 100, 3: 400}
+# Shapes are told apart by their distances from about so many places.
+_STATIONS = 24
 # The barrier is about 1 on the training shapes.
 _BARRIER_WEIGHT = 10.0
 # The rounds end when one changes the misses by less than this part of them, or than the second figure.
@@ -155,6 +157,24 @@ class Fitter:
         y = placement.inverse()(cloud.points[:: 1 + len(cloud.points) // _PROBES[self.dim]])
         frames = np.concatenate([moved[tree.query(y)[1]] for moved, tree in self._members])
         return np.abs(self._measure(np.tile(y, (len(self.family), 1)), frames)[0]).reshape(-1, len(y)).mean(axis=1)
+
+    def family_offsets(self, a: Array) -> Array:
+        """About how far each training shape is from that of `a`, however their sites slide. It takes no search."""
+        return np.abs(self._profiles - self._profile(a)).max(axis=1)
+
+    def _profile(self, a: Array) -> Array:
+        """The distances to a shape from a few fixed stations."""
+        stations, places = self._stations, self.places(a)
+        near = (np.einsum("ni,ni->n", places, places) - 2 * stations @ places.T).argmin(axis=1)
+        return np.abs(self._measure(stations, self.table.select(near).at(a))[0])
+
+    @cached_property
+    def _profiles(self) -> Array:
+        return np.array([self._profile(a) for a in self.family])
+
+    @cached_property
+    def _stations(self) -> Array:
+        return self.places(self.mean)[self._probes[:: 1 + len(self._probes) // _STATIONS]]
 
     @cached_property
     def _members(self) -> list[tuple[Array, KDTree]]:

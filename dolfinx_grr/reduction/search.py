@@ -12,6 +12,8 @@ from dolfinx_grr.reduction.cloud import Cloud
 from dolfinx_grr.reduction.limits import CLOSE
 from dolfinx_grr.reduction.online import Fit, Fitter
 
+# A fit within so many limits of a training shape may be that shape.
+_RESEMBLES = 2.0
 # So many of the nearest training shapes are tried.
 _RESTARTS = 3
 # A target is a training shape if that shape's map misses it by at most this many times what it did in training.
@@ -46,14 +48,16 @@ def _attempts(fitter: Fitter, whole: Cloud, limit: float, signatures: Array | No
     if first.residual > limit and fitter.placed:
         turned = fitter.fit(cloud, fitter.mean, _turned(fitter, cloud, partial), partial)
         first = min(first, turned, key=lambda fit: fit.residual)
-    if close := max(first.farthest, first.bare) <= CLOSE * limit:
+    # A close fit may still have worse cells than a training shape's own map, which therefore goes first.
+    close = max(first.farthest, first.bare) <= CLOSE * limit
+    if at_once := close and (signatures is None or fitter.family_offsets(first.a).min() > _RESEMBLES * limit):
         yield first
     nearest = np.argsort(fitter.family_misses(cloud, first.placement), kind="stable")[:_RESTARTS]
     members = [fitter.fit(whole, fitter.family[k], first.placement, partial, frozen=True) for k in nearest]
     for k, fit in zip(nearest, members, strict=True):
         if signatures is not None and (fit.signature <= _AS_BEFORE * signatures[k] + _ROUNDING).all():
             yield replace(fit, bare=0.0, known=True)
-    if not close:
+    if not at_once:
         yield first
     for member in members:
         yield fitter.fit(cloud, member.a, member.placement, partial)

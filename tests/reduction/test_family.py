@@ -26,6 +26,12 @@ def test_it_gives_back_sharp_and_blunt_airfoils(data):
         model.register(unseen)
 
 
+@pytest.mark.parametrize("check", [True, False])
+def test_a_training_shape_gets_its_own_map(family, check):
+    for cloud, own in zip(family.clouds[:3], family.model.coefficients, strict=False):
+        np.testing.assert_array_equal(family.model.coefficients_of(family.model.register(cloud, check=check)), own)
+
+
 def test_with_few_modes_it_still_takes_its_own_shapes_and_says_how_well(family):
     model = grr.train(family.plate, family.clouds, **family.how, modes=2)
     residuals = [model.register(cloud).report.residual for cloud in family.clouds[:3]]
