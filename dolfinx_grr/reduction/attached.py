@@ -74,8 +74,8 @@ class Attached:
             self.prepare_proof()
         if self._proof is None:
             return self.reference.judge(map)
-        with collective(self.mesh.comm), one_blas_thread():
-            doubtful = self._proof.doubtful(self.origins[map][0])
+        with collective(self.mesh.comm):
+            doubtful = self._proof.doubtful(self.origins[map][0], map)
         return self.reference.judge_among(map, doubtful)
 
     def prepare_proof(self) -> None:

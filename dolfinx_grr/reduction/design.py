@@ -40,11 +40,12 @@ def made(
     comm = model.mesh.comm if check else MPI.COMM_SELF
     if check:
         model.check_unmoved()
-    with collective(comm), one_blas_thread():
-        map = model.map(*find())
-    agree(comm, given, model.origins[map][0])
-    if check and not (verdict := model.judge(map)).valid:
-        raise RegistrationError(f"{name} folds the mesh: {verdict.fault}", map=map)
+    with one_blas_thread():
+        with collective(comm):
+            map = model.map(*find())
+        agree(comm, given, model.origins[map][0])
+        if check and not (verdict := model.judge(map)).valid:
+            raise RegistrationError(f"{name} folds the mesh: {verdict.fault}", map=map)
     return map
 
 

@@ -41,9 +41,8 @@ class Fitting:
             self._parts = model.reader(request.targets)
         except NotPlanar as cause:
             raise RegistrationError(f"{_OUTSIDE}: {cause}") from None
-        self._cloud = Cloud.of(*self._parts)
         limit = min(contents.limit, (request.tolerance or np.inf) / scale)
-        self._fits = search(model.fitter, self._cloud, limit, contents.signatures, request.partial)
+        self._fits = search(model.fitter, Cloud.of(*self._parts), limit, contents.signatures, request.partial)
 
     def unchecked(self) -> Result:
         """It does not communicate."""
@@ -124,10 +123,10 @@ class Fitting:
         linear, bare = self._model.modes.curved is None, all(shape.facets is None for shape in shapes)
         if not (fit.farthest <= bound and linear and bare and not self._model.contents.thin):
             return None
-        cloud = self._cloud
+        cloud, farthest = fit.cloud, fit.farthest
         if len(cloud.points) < sum(len(shape.points) for shape in shapes):
             cloud = Cloud.of(*self._parts, thinned=False)
-        farthest = float(np.abs(fitter.misses(cloud, fit.a, fit.placement)).max())
+            farthest = float(np.abs(fitter.misses(cloud, fit.a, fit.placement)).max())
         gaps, bare_by = fitter.gaps(cloud, fit.a, fit.placement, np.arange(len(fitter.table.frames)), 0.0)
         if farthest > bound or bare_by.any():
             return None

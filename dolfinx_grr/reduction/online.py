@@ -48,6 +48,7 @@ class Fit:
         miss: What the target's noise does not explain of that.
         gap: The largest distance from the boundary to a point of the target.
         bare: What the spacing of those points does not explain of `gap`.
+        cloud: The points that were fitted.
         known: Whether the target was recognized as the training shape that has these coefficients.
     """
 
@@ -60,6 +61,7 @@ class Fit:
     gap: float
     bare: float
     rounds: int
+    cloud: Cloud
     known: bool = False
 
     @property
@@ -137,7 +139,7 @@ class Fitter:
             count += 1
         distances, bare = self.gaps(cloud, a, placement, self._probes)
         gaps = float(distances.max(initial=0)), 0.0 if partial else float(bare.max(initial=0))
-        return Fit(a, placement, typical, float(np.abs(misses).max()), *cloud.shared(misses), *gaps, count)
+        return Fit(a, placement, typical, float(np.abs(misses).max()), *cloud.shared(misses), *gaps, count, cloud)
 
     def misses(self, cloud: Cloud, a: Array, placement: Similarity) -> Array:
         """The signed distance of each point from the boundary."""

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array
+from dolfinx_grr.arrays import Array, Motion
 from dolfinx_grr.geometry.vectors import determinant, largest_stretch
 from dolfinx_grr.reduction.modes import Modes
 from dolfinx_grr.reduction.sites import combined
@@ -23,7 +23,7 @@ _SPREAD, _FEWEST = 0.04, 8
 # The most cells of a cluster. Their gradients are held at one time.
 _MOST = 4096
 # So many cells with the lowest bounds are measured first. No cell whose bound is above their least quality matters.
-_FIRST = 300
+_FIRST = 160
 # Covers the rounding of singular values, and qualities that count as equal.
 _MARGIN = 1e-6
 
@@ -33,7 +33,7 @@ class CellProof:
 
     def __init__(self, reference: Reference, modes: Modes, family: Array) -> None:
         self._cells, self._modes, self._mean = reference.cells, modes, family.mean(axis=0)
-        self._z, dim = modes.space.frame.inward(reference.x), reference.dim
+        self._x, self._z, dim = reference.x, modes.space.frame.inward(reference.x), reference.dim
         self._typical, self._centroids = (
             np.abs(family - self._mean).mean(axis=0),
             self._z[self._cells.nodes].mean(axis=1),
@@ -42,11 +42,15 @@ class CellProof:
         self._members = np.concatenate([np.empty(0, int), *(members for members, _, _ in found)])
         self._counts = np.array([len(members) for members, _, _ in found], int)
         self._starts = np.cumsum(self._counts) - self._counts
-        self._centres = np.reshape([centre for _, centre, _ in found], (-1, dim, dim, modes.size + 1))
-        self._radii = np.reshape([radii for _, _, radii in found], (-1, modes.size + 1))
+        centres = np.reshape([centre for _, centre, _ in found], (-1, dim, dim, modes.size + 1))
+        radii = np.reshape([radii for _, _, radii in found], (-1, modes.size + 1))
+        # Reading these tables is most of the work, so they are in single precision. The radii cover its rounding.
+        rounding = (modes.size + 4) * np.finfo(np.float32).eps
+        radii = radii + rounding * (radii + np.linalg.norm(centres, axis=(1, 2)))
+        self._centres, self._radii = centres.astype(np.float32), radii.astype(np.float32)
         self._shapes = _shapes(self._z[self._cells.nodes[self._members]])
         self._worst_shapes = np.maximum.reduceat(self._shapes, self._starts) if found else self._shapes
-        del self._centroids
+        del self._centroids, self._z
 
     @staticmethod
     def suited(reference: Reference, modes: Modes) -> bool:
@@ -58,12 +62,18 @@ class CellProof:
         simplices = reference.cells.element.affine and not reference.is_split
         return simplices and modes.curved is None and bool(closed[beyond].all())
 
-    def doubtful(self, a: Array) -> Array:
-        """The cells to check. Every other is valid, and of better quality than one of these."""
+    def doubtful(self, a: Array, motion: Motion) -> Array:
+        """The cells to check under the `motion` with the coefficients `a`.
+
+        Every other is valid, and of better quality than one of these.
+        """
         if len(self._counts) == 0:
             return self._members
-        offset = np.append(a - self._mean, 1)
-        volume, stretches = _bounds(combined(self._centres, offset), self._radii @ np.abs(offset) + _MARGIN)
+        offset = np.append(a - self._mean, 1).astype(np.float32)
+        F, delta = combined(self._centres, offset).astype(float), (self._radii @ np.abs(offset)).astype(float)
+        if not np.isfinite(F.sum() + delta.sum()):
+            return self._members
+        volume, stretches = _bounds(F, delta + _MARGIN)
         lowest = _least_quality(volume, stretches, self._worst_shapes)
 
         def cells_of(clusters: Array) -> tuple[Array, Array]:
@@ -73,10 +83,10 @@ class CellProof:
             bounds = _least_quality(volume[owners], stretches.take(owners, axis=0), self._shapes.take(rows, axis=0))
             return self._members[rows], bounds
 
-        cells, bounds = cells_of(np.argsort(lowest)[: _FIRST // _FEWEST])
-        used, nodes = np.unique(self._cells.nodes[cells[np.argsort(bounds)[:_FIRST]]], return_inverse=True)
-        first, z = Cells(nodes.reshape(-1, self._cells.nodes.shape[1]), self._cells.element), self._z[used]
-        least = first.quality(z + self._modes.displacement(a, z)).min() + _MARGIN
+        cells, bounds = cells_of(_lowest(lowest, _FIRST // _FEWEST))
+        nodes = self._cells.nodes[cells[_lowest(bounds, _FIRST)]]
+        first = Cells(np.arange(nodes.size).reshape(nodes.shape), self._cells.element)
+        least = first.quality(motion(self._x[nodes.ravel()])).min() + _MARGIN
         cells, bounds = cells_of(np.flatnonzero(lowest <= least))
         return cells[bounds <= least]
 
@@ -95,6 +105,10 @@ class CellProof:
         order = np.argsort(centroids[:, np.ptp(centroids, axis=0).argmax()], kind="stable")
         for half in np.array_split(order, 2):
             yield from self._split(members[half], None if slopes is None else slopes[half])
+
+
+def _lowest(values: Array, count: int) -> Array:
+    return np.argpartition(values, min(count, len(values) - 1))[:count]
 
 
 def _shapes(corners: Array) -> Array:

@@ -123,16 +123,12 @@ class Reference:
         If the mesh is valid, the verdict has no `x` and no distortions. The mesh must not be split. Collective.
         """
         used, nodes = np.unique(self.cells.nodes[chosen], return_inverse=True)
-        cells, qualities = (
-            Cells(nodes.reshape(-1, self.cells.nodes.shape[1]), self.cells.element),
-            np.ones(len(self.cells)),
-        )
-        signs, qualities[chosen] = cells.inspect(motion(self.x[used]))
-        if self.comm.allreduce(bool((signs != self.orientation[chosen]).any()), op=MPI.LOR):
+        x = motion(np.vstack([self.x[used], self.boundary.points]))
+        signs, qualities = Cells(nodes.reshape(-1, self.cells.nodes.shape[1]), self.cells.element).inspect(x)
+        flipped = self.comm.allreduce(bool((signs != self.orientation[chosen]).any()), op=MPI.LOR)
+        if flipped or self.crosses(x[len(used) :]):
             return self.judge(motion)
-        if self.crosses(motion(self.boundary.points)):
-            return self.judge(motion)
-        quality, cell, centre = self._worst_cell(qualities)
+        quality, cell, centre = self._worst_cell(qualities, chosen)
         notes = (_INHERITED,) if self._overlaps.inherited else ()
         return Verdict(self.x[:0], qualities[:0], 0, None, quality, np.nan, cell, centre, notes)
 
@@ -161,11 +157,12 @@ class Reference:
         signs, qualities = zip(*(cells.inspect(x) for cells in self._blocks), strict=True)
         return np.concatenate(signs), np.concatenate(qualities)
 
-    def _worst_cell(self, quality: Array) -> tuple[float, int, tuple[float, ...]]:
-        """The least of a figure of the true cells, with that cell's number and centre. Collective."""
+    def _worst_cell(self, quality: Array, rows: Array | None = None) -> tuple[float, int, tuple[float, ...]]:
+        """The least of a figure of the true cells or their `rows`, with that cell's number and centre. Collective."""
         mine: tuple[float, int, tuple[float, ...]] = (np.inf, 0, ())
         if len(quality):
             tied = np.flatnonzero(quality <= quality.min() + _TIE)
+            tied = tied if rows is None else rows[tied]
             index = row = int(tied[self._numbers[tied].argmin()])
             for cells in self._blocks:
                 if row < len(cells):

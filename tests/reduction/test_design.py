@@ -90,7 +90,7 @@ def test_the_proof_gives_the_verdict_of_the_whole_check(family, comm, dim):
     assert CellProof.suited(reference, modes)
     for size in np.geomspace(0.3, 20, 25):
         a = rng.dirichlet(np.ones(len(model.coefficients))) @ model.coefficients * size
-        doubtful = clusters.doubtful(a)
+        doubtful = clusters.doubtful(a, modes.map(a))
         quick, whole = reference.judge_among(modes.map(a), doubtful), reference.judge(modes.map(a))
         assert (quick.valid, quick.inverted, quick.cell) == (whole.valid, whole.inverted, whole.cell)
         assert quick.quality == pytest.approx(whole.quality, abs=1e-12)
