@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array, lengths, unit
+from dolfinx_grr.arrays import Array
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.boxtree import BoxTree
 from dolfinx_grr.geometry.nearest import SOURCE, PointTree, finite
-from dolfinx_grr.geometry.vectors import components, cross, doubles
+from dolfinx_grr.geometry.vectors import components, doubles
 from dolfinx_grr.native import kernel
 from dolfinx_grr.parallel import by_rows
 
@@ -97,17 +97,17 @@ def facet_normals(points: Array, facets: Array) -> Array:
 
     So a counter-clockwise loop has outward normals. A degenerate facet gets zero.
     """
-    return unit(_area_vectors(points, facets))
+    return _normals_and_measures(points, facets)[0]
 
 
 def facet_measures(points: Array, facets: Array) -> Array:
     """Lengths of segments or areas of triangles, shape (m,)."""
-    return lengths(_area_vectors(points, facets))
+    return _normals_and_measures(points, facets)[1]
 
 
-def _area_vectors(points: Array, facets: Array) -> Array:
-    corners = components(points).take(facets.T, axis=1)
-    edge = corners[:, 1] - corners[:, 0]
-    if facets.shape[1] == 2:
-        return np.column_stack([edge[1], -edge[0]])
-    return np.column_stack(tuple(cross(edge, corners[:, 2] - corners[:, 0]))) / 2
+def _normals_and_measures(points: Array, facets: Array) -> tuple[Array, Array]:
+    (count, size), dim = facets.shape, points.shape[1]
+    found, facets = (np.empty((count, size)), np.empty(count)), np.ascontiguousarray(facets, dtype=np.int64)
+    if size > dim or kernel(SOURCE, "normals")(dim, size, len(points), doubles(points), count, facets, *found):
+        raise IndexError(f"these are no facets between {len(points)} points in {dim}D")
+    return found

@@ -201,3 +201,20 @@ VECTORIZED int facets(int64_t dim, const int32_t *children, const double *boxes,
     }
     return 0;
 }
+
+/* The unit normals (count, size) and the measures of facets between `known` points. Returns 1 if a corner is not known. */
+int normals(int64_t dim, int64_t size, int64_t known, const double *x, int64_t count, const int64_t *corners,
+            double *units, double *measures)
+{
+    for (int64_t f = 0; f < count; f++, corners += size, units += size) {
+        for (int k = 0; k < size; k++)
+            if (corners[k] < 0 || corners[k] >= known) return 1;
+        const Vector a = load(x + dim * corners[0], dim), ab = less(load(x + dim * corners[1], dim), 1, a);
+        const Vector normal = size == 2 ? (Vector){ab.y, -ab.x, 0} : cross(ab, less(load(x + dim * corners[2], dim), 1, a));
+        const double length = sqrt(dot(normal, normal)), divisor = length == 0 ? 1 : length;
+        units[0] = normal.x / divisor, units[1] = normal.y / divisor;
+        if (size == 3) units[2] = normal.z / divisor;
+        measures[f] = length / (size - 1);
+    }
+    return 0;
+}

@@ -44,7 +44,7 @@ class Sample:
     def distance(self, queries: Array) -> tuple[Array, Array]:
         """The distance (...) from the discs to the queries (..., d), and the direction (..., d) in which it grows."""
         nearest = self.tree.query(queries)[1]
-        offset, normal = queries - self.points[nearest], self.normals[nearest]
+        offset, normal = queries - self.points.take(nearest, axis=0), self.normals.take(nearest, axis=0)
         tangential = offset - np.einsum("...i,...i->...", offset, normal)[..., None] * normal
         inside = np.minimum(self.reach[nearest] / np.maximum(lengths(tangential), 1e-30), 1)
         offset -= inside[..., None] * tangential

@@ -35,9 +35,9 @@ class TriangleSurface(Surface):
         self.mesh, self.oriented, self.noise = mesh, oriented, 0.0
         self.gaps = mesh.sides[mesh.on_rim] if gaps is None else gaps
         self.outliers = np.zeros(len(mesh.points), dtype=bool)
-        used, facets = np.unique(mesh.facets, return_inverse=True)
+        used = np.flatnonzero(np.bincount(mesh.facets.ravel()))
         self.points = mesh.points[used]
-        self.normals = unit(sums(facets.ravel(), (mesh.normals * mesh.areas[:, None]).repeat(3, axis=0)))
+        self.normals = unit(sums(mesh.facets.ravel(), (mesh.normals * mesh.areas[:, None]).repeat(3, axis=0))[used])
         self._size, self.spacing = size or extent(self.points), float(np.sqrt(mesh.areas.sum() / len(used)))
         self.pieces = int(mesh.pieces.max()) + 1
         # Triangles without area join their neighbours, but have no normal to offer.

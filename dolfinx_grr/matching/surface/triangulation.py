@@ -26,6 +26,8 @@ class Triangulation:
     facets: Array
 
     def __getitem__(self, rows: Array) -> "Triangulation":
+        if rows.dtype == bool and rows.all():
+            return self
         return Triangulation(self.points, self.facets[rows])
 
     @cached_property
@@ -67,7 +69,7 @@ class Triangulation:
     @property
     def folds(self) -> Array:
         """The hinges (k, 2) of thin edges, such as a trailing edge."""
-        normals = self.normals[self.hinges // 3]
+        normals = self.normals.take(self.hinges // 3, axis=0)
         return self.hinges[np.einsum("hi,hi->h", normals[:, 0], normals[:, 1]) < FOLDED]
 
     @cached_property
@@ -77,7 +79,7 @@ class Triangulation:
 
     def regions(self, cut: Array) -> Array:
         """The region of each triangle, counted from 0, when the hinges `cut` (h,) no longer connect."""
-        return components(self.hinges[~cut] // 3, len(self.facets))
+        return components(self.hinges.compress(~cut, axis=0) // 3, len(self.facets))
 
     def borders(self, labels: Array) -> Array:
         """Which hinges lie between triangles of different `labels` (m,)."""
@@ -85,7 +87,7 @@ class Triangulation:
 
     def along(self, segments: Array) -> Array:
         """Which hinges are among the `segments` (s, 2)."""
-        return np.isin(self.keys(self.sides[self.hinges[:, 0]]), self.keys(segments))
+        return np.isin(self.keys(self.sides.take(self.hinges[:, 0], axis=0)), self.keys(segments))
 
     def keys(self, segments: Array) -> Array:
         """A number for each segment, whichever way it runs."""
@@ -93,11 +95,11 @@ class Triangulation:
 
     def fans(self, cut: Array) -> Array:
         """A number (m, 3) for each corner, shared around a vertex up to the hinges `cut`. Needs one orientation."""
-        pairs = self.hinges[~cut]
+        pairs = self.hinges.compress(~cut, axis=0)
         ends = pairs - pairs % 3 + (pairs + 1) % 3
         links = np.column_stack([pairs.ravel(), ends[:, ::-1].ravel()])
         same = self.facets.ravel()[links[:, 0]] == self.facets.ravel()[links[:, 1]]
-        return components(links[same], self.facets.size).reshape(-1, 3)
+        return components(links.compress(same, axis=0), self.facets.size).reshape(-1, 3)
 
     def rims(self) -> list[Array]:
         """The sides of each connected rim."""
@@ -112,6 +114,8 @@ class Triangulation:
 
     def turned(self, over: Array) -> "Triangulation":
         """With the triangles `over` (m,) facing the other way."""
+        if not over.any():
+            return self
         return Triangulation(self.points, np.where(over[:, None], self.facets[:, ::-1], self.facets))
 
     def spread(self, count: int) -> tuple[Array, Array]:
@@ -120,7 +124,7 @@ class Triangulation:
         facet = np.searchsorted(np.cumsum(self.areas), serial / count * self.areas.sum())
         weights = serial[:, None] * _STEPS % 1
         weights = np.where(weights.sum(axis=1, keepdims=True) > 1, 1 - weights, weights)
-        corners = self.points[self.facets[facet]]
+        corners = self.points.take(self.facets.take(facet, axis=0), axis=0)
         return corners[:, 0] + np.einsum("qk,qki->qi", weights, corners[:, 1:] - corners[:, :1]), self.normals[facet]
 
 
