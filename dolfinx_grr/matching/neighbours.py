@@ -10,7 +10,7 @@ from dolfinx_grr.geometry.nearest import PointTree
 from dolfinx_grr.geometry.vectors import doubles
 from dolfinx_grr.native import kernel
 
-SOURCE = "matching/neighbours.c"
+SOURCE = "matching/local_fits.c"
 # Distances are stretched this little, and differently along each axis, to order equidistant points of a lattice.
 _TIE_BREAK = 1e-6
 

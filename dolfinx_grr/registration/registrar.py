@@ -13,7 +13,7 @@ from dolfinx_grr.geometry.patches import connected_pieces
 from dolfinx_grr.matching.matches import Matches
 from dolfinx_grr.objectives.objective import Objective
 from dolfinx_grr.objectives.smoothness import H2
-from dolfinx_grr.parallel import collective
+from dolfinx_grr.parallel import shared
 from dolfinx_grr.progress import progress
 from dolfinx_grr.registration.adaptive import Adaptive
 from dolfinx_grr.registration.continuation import Path
@@ -73,7 +73,7 @@ class _Run:
         self, setup: MeshSetup, request: Request, objective: Objective, options: PetscOptions, knots: Knots | None
     ) -> None:
         self._setup, self._request, self._options = setup, request, options
-        with collective(setup.reference.comm):
+        with shared(setup.reference.comm):
             self._stated = objective if request.statement is None else request.statement.complete(objective, options)
             self._goal = goal = Goal.of(setup, request)
         defaults, self._first, start = setup.defaults, goal.matchers[0].first(), request.start
@@ -132,7 +132,8 @@ class _Run:
             notes += [] if iterate.converged else ["the optimizer stopped before it had converged"]
         failure, exact = None, request.exact and best.miss <= goal.tolerance
         for map, partners_finished, remarks in finishes(setup, iterate.map, request, exact, goal.placement.scale):
-            distances = goal.distances(setup.inward(map)).scaled(setup.frame.scale)
+            with shared(setup.reference.comm):
+                distances = goal.distances(setup.inward(map)).scaled(setup.frame.scale)
             try:
                 report = conclude(
                     setup.reference,

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dolfinx_grr.arrays import Array, extent
+from dolfinx_grr.geometry.nearest import PointTree
 from dolfinx_grr.matching.neighbours import Neighbours
 from dolfinx_grr.matching.surface.patches import QUADRATIC, Patches, fit
 from dolfinx_grr.matching.thinning import cells, independent, intrinsic
@@ -21,15 +22,12 @@ _LONELY = 1.4
 
 def without_copies(points: Array) -> Array:
     """Keep one of each group of points that differ by rounding at most."""
-    from scipy.spatial import KDTree
-
     size = extent(points)
     if size == 0:
         return points[:1]
     # One point to a cell first, since a thousand copies would make a million pairs.
     points = points[np.sort(np.unique(cells(intrinsic(points), _COPY), return_index=True)[1])]
-    pairs = KDTree(points, balanced_tree=False).query_pairs(_COPY * size, output_type="ndarray")
-    return points[independent(pairs, len(points))]
+    return points[PointTree(points).spaced(_COPY * size)]
 
 
 def without_lines(points: Array) -> Array:
@@ -51,12 +49,10 @@ def measure_noise(points: Array) -> tuple[float, int]:
 
     Doubling a patch nearly triples the misfit that comes from the shape, and leaves that from noise as it is.
     """
-    from scipy.spatial import KDTree
-
     counts = [FEWEST << i for i in range(5) if FEWEST << i <= min(_MOST, len(points) / 8)]
     if len(counts) < 2:
         return 0.0, min(FEWEST, len(points))
-    distance, index = KDTree(points, balanced_tree=False).query(points[:_PROBES], counts[-1])
+    distance, index = PointTree(points).query(points[:_PROBES], counts[-1])
 
     def misfit(k: int) -> float:
         return float(
@@ -95,10 +91,8 @@ def leeway(patches: Patches, noise: float) -> Array:
 
 def supported(points: Array, noise: float, count: int) -> Array:
     """Whether each point lies on a sheet that its neighbours form."""
-    from scipy.spatial import KDTree
-
     centres = points[anchors(points, count)]
-    tree = KDTree(points, balanced_tree=False)
+    tree = PointTree(points)
     distance, index = tree.query(centres, count + 5)
     # Without its own centre, a patch cannot bend towards an outlier there.
     patches = fit(points, index[:, 1:], distance[:, -1], np.ones(index[:, 1:].shape), QUADRATIC, reweightings=2)

@@ -1,12 +1,12 @@
 """A surface given by a bare cloud, as overlapping polynomial patches."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from dolfinx_grr.arrays import Array, blocks, extent, lengths, unit
 from dolfinx_grr.errors import InputError
+from dolfinx_grr.geometry.nearest import PointTree
 from dolfinx_grr.matching.neighbours import Neighbours
 from dolfinx_grr.matching.surface.base import DETOUR, Creases, Surface
 from dolfinx_grr.matching.surface.clean import (
@@ -40,8 +40,6 @@ class CloudSurface(Surface):
     """The surface that points (n, 3) sample, perhaps unevenly, with duplicates, noise, outliers and gaps."""
 
     def __init__(self, given: Array) -> None:
-        from scipy.spatial import KDTree
-
         cloud = without_copies(given[scatter(given, _LARGEST)])
         if len(cloud) < FEWEST:
             raise InputError(f"a cloud needs at least {FEWEST} different points to define a surface, not {len(cloud)}")
@@ -58,7 +56,7 @@ class CloudSurface(Surface):
                 break
             self.noise, count = measure_noise(cloud)
 
-        tree, centres = KDTree(cloud, balanced_tree=False), cloud[anchors(cloud, count)]
+        tree, centres = PointTree(cloud), cloud[anchors(cloud, count)]
         near = Neighbours.of(centres, FEWEST)
         self._fit(tree, near, count)
         if len(cloud) >= 20 * FEWEST and np.median(self._patches.misfit / self._patches.radius) > _THICK:
@@ -66,11 +64,11 @@ class CloudSurface(Surface):
         self.points, self.normals = self._patches.feet(centres, centres)
         self._areas = np.pi * near.radius**2 / near.index.shape[1]
         self._orient(near.index[:, :12])
-        self._tree, self._size = KDTree(self.points, balanced_tree=False), extent(self.points)
+        self._tree, self._size = PointTree(self.points), extent(self.points)
         self.spacing = float(np.sqrt(np.median(self._areas)))
         self.outliers = np.concatenate([self._astray(given[rows]) for rows in blocks(len(given), 4 * _BLOCK)])
 
-    def _fit(self, tree: Any, near: Neighbours, count: int) -> None:
+    def _fit(self, tree: PointTree, near: Neighbours, count: int) -> None:
         """Fit patches of a low degree, which cannot hide a crease, then raise it where the surface is smooth."""
 
         def around(centres: Array, size: int, terms: int) -> Patches:
@@ -120,7 +118,7 @@ class CloudSurface(Surface):
         """Which points lie on none of the patches nearest to them."""
         rows, limit = np.arange(len(points)), self._patches.radius.max()
         for ranks in ([1], range(2, 6), range(6, FEWEST)):
-            distance, index = self._tree.query(points[rows], ranks, eps=0.5, distance_upper_bound=limit)
+            distance, index = self._tree.query(points[rows], ranks, distance_upper_bound=limit)
             on = np.zeros(len(rows), dtype=bool)
             for gap, column in zip(distance.T, index.T, strict=True):
                 some = self._patches[column % len(self.points)]
@@ -157,10 +155,8 @@ class CloudSurface(Surface):
         return np.concatenate([self.points, points[found]]), np.concatenate([self.normals, normals[found]])
 
     @cached_property
-    def _poses(self) -> Any:
-        from scipy.spatial import KDTree
-
-        return KDTree(np.hstack([self.points, DETOUR * self._size * self.normals]), balanced_tree=False)
+    def _poses(self) -> PointTree:
+        return PointTree(np.hstack([self.points, DETOUR * self._size * self.normals]))
 
     def _project(self, queries: Array, normals: Array | None) -> tuple[Array, Array, Array]:
         point, normal, found = np.empty_like(queries), np.empty_like(queries), np.empty(len(queries), dtype=bool)

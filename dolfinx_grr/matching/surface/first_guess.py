@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_grr.arrays import Array, lengths, unit
+from dolfinx_grr.geometry.nearest import PointTree
 from dolfinx_grr.matching.align import Similarity
 from dolfinx_grr.matching.surface.creases import alike_creases, has_sure_normals, total_length
 from dolfinx_grr.matching.surface.elastic import ElasticMap
@@ -67,8 +68,6 @@ def first_guess(nodes: Array, pairing: Pairing, pose: Similarity, lacking: bool,
         lacking: Whether the target may show only some of the mesh.
         warm: Whether the nodes are near their places already, so that the first, stiff steps can be left out.
     """
-    from scipy.spatial import KDTree
-
     found = [alike_creases(nodes, face, pose.inverse()) for face in pairing.faces]
     networks, creases = ([edge for pair in found for edge in pair[k]] for k in (0, 1))
     mine, theirs = _sample(nodes, pairing, networks + creases, pose.inverse())
@@ -89,8 +88,8 @@ def first_guess(nodes: Array, pairing: Pairing, pose: Similarity, lacking: bool,
             for it, x, n in ((mine, moved, normals), (theirs, theirs.places, theirs.directions))
         )
         some = np.arange(step % _DENSER, len(there), _DENSER)
-        rows = np.concatenate([np.arange(len(here)), KDTree(here, balanced_tree=False).query(there[some], eps=0.3)[1]])
-        partners = np.concatenate([KDTree(there, balanced_tree=False).query(here, eps=0.3)[1], some])
+        rows = np.concatenate([np.arange(len(here)), PointTree(here).query(there[some])[1]])
+        partners = np.concatenate([PointTree(there).query(here)[1], some])
         forth = np.arange(len(rows)) < len(here)
         offsets, directions = theirs.places[partners] - moved[rows], theirs.directions[partners]
         along = np.einsum("ni,ni->n", offsets, directions)[:, None] * directions

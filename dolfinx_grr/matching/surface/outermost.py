@@ -3,6 +3,7 @@
 import numpy as np
 
 from dolfinx_grr.arrays import Array, lengths, unit
+from dolfinx_grr.geometry.nearest import PointTree
 from dolfinx_grr.matching.surface.edges import kinks
 from dolfinx_grr.matching.surface.skin import MovedSkin, Pulls, Skin
 
@@ -21,9 +22,7 @@ class Outermost:
     """
 
     def __init__(self, skin: Skin, nodes: Array, rims: Array, points: Array, radius: float, noise: float) -> None:
-        from scipy.spatial import KDTree
-
-        self._tree, self._radius, self._noise, mesh = KDTree(points), radius, noise, skin.mesh
+        self._tree, self._radius, self._noise, mesh = PointTree(points), radius, noise, skin.mesh
         # A rim is like a thin edge whose two sides are one.
         self._folds = np.vstack([mesh.folds[nodes[mesh.sides[mesh.folds[:, 0]]].all(axis=1)], np.c_[rims, rims]])
         creases = mesh.sides[np.concatenate([mesh.hinges[skin.bent, 0], rims])]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_grr.arrays import Array, extent, lengths
+from dolfinx_grr.geometry.nearest import PointTree
 from dolfinx_grr.matching.align import Similarity
 from dolfinx_grr.matching.pose import stretch_between
 from dolfinx_grr.matching.surface.base import DETOUR, Surface
@@ -147,10 +148,8 @@ def _unpaired(counts: list[tuple[int, int]], name: str) -> list[str]:
 
 def _facing_away(target: Triangulation, mesh: Triangulation) -> Array:
     """The triangles (m,) of those pieces of the target that fit the mesh clearly better when turned over."""
-    from scipy.spatial import KDTree
-
     points, normals = mesh.spread(4 * _SAMPLES)
-    tree, over = KDTree(np.hstack([points, DETOUR * normals])), np.zeros(len(target.facets), bool)
+    tree, over = PointTree(np.hstack([points, DETOUR * normals])), np.zeros(len(target.facets), bool)
     for rows in groups(target.pieces):
         points, normals = target[rows].spread(1 + _SAMPLES * len(rows) // len(over))
         kept, turned = (tree.query(np.hstack([points, side * normals]))[0].mean() for side in (DETOUR, -DETOUR))

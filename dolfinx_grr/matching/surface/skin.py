@@ -47,7 +47,7 @@ class Skin:
     def __init__(self, nodes: Array, facets: Array) -> None:
         self.nodes, self.facets = nodes, facets
         self.mesh = mesh = Triangulation(nodes, facets)
-        normals = mesh.normals[mesh.hinges // 3]
+        normals = mesh.normals.take(mesh.hinges // 3, axis=0)
         self.bent = np.einsum("hi,hi->h", normals[:, 0], normals[:, 1]) < _SMOOTH
         self.fans = mesh.fans(self.bent)
         self.owners = np.empty(self.fans.max() + 1, int)
@@ -80,19 +80,21 @@ class MovedSkin:
 
     def between(self, values: Array, near: Closest) -> Array:
         """Values at the nodes, interpolated. A closest point often lies on an edge, where rounding picks the facet."""
-        return np.einsum("nk,nk...->n...", near.weights, values[self.skin.facets[near.facet]])
+        return np.einsum("nk,nk...->n...", near.weights, values.take(self._corners(near), axis=0))
 
     def sags(self, other_normals: Array, near: Closest) -> Array:
         """How far a smooth surface through the nodes may stray from the facets, by these normals or the fans' own."""
-        arms = self.points[self.skin.facets] - self.mesh.centres[:, None]
-        heights = [np.abs(np.einsum("nki,nki->nk", arms, it[self.skin.fans])) for it in (self.normals, other_normals)]
+        arms = self.points.take(self.skin.facets, axis=0) - self.mesh.centres[:, None]
+        normals = (it.take(self.skin.fans, axis=0) for it in (self.normals, other_normals))
+        heights = [np.abs(np.einsum("nki,nki->nk", arms, it)) for it in normals]
         sags = np.zeros(len(self.points))
         np.maximum.at(sags, self.skin.facets.ravel(), np.maximum(*heights).ravel())
         return self.between(sags, near)
 
     def heights(self, points: Array, near: Closest) -> tuple[Array, Array]:
         """How far points lie above the quadratic surface through the nodes and their normals; and its normals."""
-        x, normals = self.points[self.skin.facets[near.facet]], self.normals[self.skin.fans[near.facet]]
+        x = self.points.take(self._corners(near), axis=0)
+        normals = self.normals.take(self.skin.fans.take(near.facet, axis=0), axis=0)
         bends = np.einsum("nki,nki->nk", normals - np.roll(normals, 1, axis=1), x - np.roll(x, 1, axis=1))
         bulge = (near.weights * np.roll(near.weights, 1, axis=1) * bends).sum(axis=1) / 2
         up = unit(np.einsum("nk,nki->ni", near.weights, normals))
@@ -110,6 +112,9 @@ class MovedSkin:
         source, spacing = (self.between(values, near) for values in (self.skin.nodes, self.skin.spacing))
         ones = np.ones(len(source))
         return Pulls(source, distances[:, None] * normals, normals, spacing, slack * ones, ones)
+
+    def _corners(self, near: Closest) -> Array:
+        return self.skin.facets.take(near.facet, axis=0)
 
 
 def select(near: Closest, rows: Array) -> Closest:

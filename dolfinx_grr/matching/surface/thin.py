@@ -8,6 +8,7 @@ import numpy as np
 
 from dolfinx_grr.arrays import Array, lengths, unit
 from dolfinx_grr.geometry.distance import Locator
+from dolfinx_grr.geometry.nearest import PointTree
 from dolfinx_grr.matching.surface.base import Surface
 from dolfinx_grr.matching.surface.outermost import FEWEST, Outermost
 from dolfinx_grr.matching.surface.skin import MovedSkin, Pulls
@@ -47,11 +48,9 @@ class ThinParts:
     @classmethod
     def of(cls, moved: MovedSkin, surface: Surface, given: Array, open_ended: Array) -> "ThinParts | None":
         """Those of a skin that lies near the cloud, or None. Its rims at the nodes `open_ended` go to the cloud's."""
-        from scipy.spatial import KDTree
-
         skin, radius = moved.skin, _PATCH * surface.spacing
         points, normals = moved.mesh.spread(int(np.clip(moved.mesh.areas.sum() / surface.spacing**2, 100, 30_000)))
-        index = KDTree(points).query(moved.points[skin.owners], _NEIGHBOURS, distance_upper_bound=1.2 * radius)[1]
+        index = PointTree(points).query(moved.points[skin.owners], _NEIGHBOURS, distance_upper_bound=1.2 * radius)[1]
         cosines = np.einsum("nki,ni->nk", normals[index % len(points)], moved.normals)
         least = np.where(index < len(points), cosines, 1).min(axis=1)
         turning = skin.sharp | (least < _TURNING)

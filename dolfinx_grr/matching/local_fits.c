@@ -1,4 +1,4 @@
-/* Planes and polynomial heights over them, fitted to neighbourhoods in 3D. surface/patches.py describes the arrays. */
+/* Many small fits in 3D: planes, polynomial heights over them (see surface/patches.py), and rotations. */
 
 #include <math.h>
 
@@ -72,22 +72,10 @@ int level(int64_t count, const double *origin, const double *axes, const double 
     return 0;
 }
 
-/* The weighted mean of some points, their variances, ascending, and the principal axes as rows, by Jacobi's method. */
-static __attribute__((noinline)) void principal(const double *points, int64_t size, const int64_t *index,
-                                                const double *weights, double *mean, double *variances, double *axes)
+/* The eigenvalues, ascending, and the eigenvectors, as rows, of a semidefinite matrix, by Jacobi's method in place. */
+static __attribute__((noinline)) void diagonalize(double a[3][3], double *values, double *axes)
 {
-    double total = 0, a[3][3] = {{0}}, turned[3][3] = {{1, 0, 0}, {0, 1, 0}, {0, 0, 1}}, sum[3] = {0};
-    for (int64_t k = 0; k < size; k++) {
-        total += weights[k];
-        for (int i = 0; i < 3; i++) sum[i] += weights[k] * points[3 * index[k] + i];
-    }
-    for (int i = 0; i < 3; i++) mean[i] = sum[i] /= total;
-    for (int64_t k = 0; k < size; k++) {
-        const double *p = points + 3 * index[k], d[3] = {p[0] - sum[0], p[1] - sum[1], p[2] - sum[2]};
-        for (int i = 0; i < 3; i++)
-            for (int j = 0; j <= i; j++) a[i][j] += weights[k] * d[i] * d[j];
-    }
-    a[0][1] = a[1][0], a[0][2] = a[2][0], a[1][2] = a[2][1];
+    double turned[3][3] = {{1, 0, 0}, {0, 1, 0}, {0, 0, 1}};
     const double negligible = 1e-16 * (a[0][0] + a[1][1] + a[2][2]);
     for (int step = 0, quiet = 0; step < 60 && quiet < 3; step++) {
         const int p = step % 3, q = (p + 1) % 3, r = (p + 2) % 3;
@@ -105,9 +93,29 @@ static __attribute__((noinline)) void principal(const double *points, int64_t si
     for (int p = 0; p < 3; p++) {
         int place = 0;
         for (int q = 0; q < 3; q++) place += q < p ? !(a[q][q] > a[p][p]) : a[q][q] < a[p][p];
-        variances[place] = a[p][p] / total;
+        values[place] = a[p][p];
         for (int i = 0; i < 3; i++) axes[3 * place + i] = turned[p][i];
     }
+}
+
+/* The weighted mean of some points, their variances, ascending, and the principal axes as rows. */
+static __attribute__((noinline)) void principal(const double *points, int64_t size, const int64_t *index,
+                                                const double *weights, double *mean, double *variances, double *axes)
+{
+    double total = 0, a[3][3] = {{0}}, sum[3] = {0};
+    for (int64_t k = 0; k < size; k++) {
+        total += weights[k];
+        for (int i = 0; i < 3; i++) sum[i] += weights[k] * points[3 * index[k] + i];
+    }
+    for (int i = 0; i < 3; i++) mean[i] = sum[i] /= total;
+    for (int64_t k = 0; k < size; k++) {
+        const double *p = points + 3 * index[k], d[3] = {p[0] - sum[0], p[1] - sum[1], p[2] - sum[2]};
+        for (int i = 0; i < 3; i++)
+            for (int j = 0; j <= i; j++) a[i][j] += weights[k] * d[i] * d[j];
+    }
+    a[0][1] = a[1][0], a[0][2] = a[2][0], a[1][2] = a[2][1];
+    diagonalize(a, variances, axes);
+    for (int i = 0; i < 3; i++) variances[i] /= total;
 }
 
 /* The value that sorting would put at `place`. */
@@ -184,5 +192,30 @@ int spreads(const double *points, int64_t count, int64_t size, const int64_t *in
 {
     double mean[3];
     for (int64_t n = 0; n < count; n++) principal(points, size, index + n * size, weights, mean, variances + 3 * n, axes + 9 * n);
+    return 0;
+}
+
+INLINE void cross(const double *a, const double *b, double *c)
+{
+    c[0] = a[1] * b[2] - a[2] * b[1], c[1] = a[2] * b[0] - a[0] * b[2], c[2] = a[0] * b[1] - a[1] * b[0];
+}
+
+/* The rotation nearest to each matrix, and its least singular value with the sign of its determinant. */
+int rotations(int64_t count, const double *matrices, double *turns, double *least)
+{
+    for (int64_t n = 0; n < count; n++, turns += 9) {
+        const double *f = matrices + 9 * n;
+        double gram[3][3], squares[3], right[9], left[9];
+        for (int i = 0; i < 3; i++)
+            for (int j = 0; j < 3; j++) gram[i][j] = f[i] * f[j] + f[3 + i] * f[3 + j] + f[6 + i] * f[6 + j];
+        diagonalize(gram, squares, right);
+        /* The two most stretched axes and their images, each completed to a right-handed frame. */
+        for (int k = 1; k < 3; k++)
+            for (int i = 0; i < 3; i++) left[3 * k + i] = squares[k] > 0 ? dot(f + 3 * i, right + 3 * k) / sqrt(squares[k]) : 0;
+        cross(right + 3, right + 6, right), cross(left + 3, left + 6, left);
+        least[n] = left[0] * dot(f, right) + left[1] * dot(f + 3, right) + left[2] * dot(f + 6, right);
+        for (int i = 0; i < 3; i++)
+            for (int j = 0; j < 3; j++) turns[3 * i + j] = left[i] * right[j] + left[3 + i] * right[3 + j] + left[6 + i] * right[6 + j];
+    }
     return 0;
 }
