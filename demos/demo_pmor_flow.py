@@ -35,8 +35,8 @@ def draw_outline(rng, spread=1.0):
     return outline(*([1.15, 0.9, 0, 0.1] + spread * rng.uniform(-1, 1, 4) * [0.2, 0.15, 0.2, 0.1]))
 
 
-def draw_viscosity(rng):
-    return {"viscosity": 0.5 / rng.uniform(10, 40)}
+def draw_viscosity(rng, spread=1.0):
+    return {"viscosity": 0.5 / (25 + 15 * spread * rng.uniform(-1, 1))}
 
 
 def navier_stokes(channel):
@@ -79,7 +79,8 @@ def main(argv=None):
     say(f"Training on {trained} clouds, with {problem.function_space.dofmap.index_map.size_global} unknowns")
     shapes = grr.train(channel.mesh, clouds[:trained], moving=channel.facets("obstacle"))
     maps = [shapes.register(cloud).map for cloud in clouds]
-    model = grr.pmor.reduce(problem, maps[:trained], [draw_viscosity(rng) for _ in range(trained)], tolerance=3e-3)
+    viscosities = [draw_viscosity(rng, spread) for _ in maps]
+    model = grr.pmor.reduce(problem, maps[:trained], viscosities[:trained], tolerance=1e-3)
     say(model)
 
     # New shapes. The two solvers take turns, and both go from the map to the drag.
@@ -92,8 +93,8 @@ def main(argv=None):
 
     say("    Re      drag  its error  estimated  velocity error  indicator      full   reduced")
     rows = []
-    for map in maps[trained:]:
-        values, start = draw_viscosity(rng), time.process_time()
+    for map, values in zip(maps[trained:], viscosities[trained:], strict=True):
+        start = time.process_time()
         full, middle = problem.solve(map, parameters=values), time.process_time()
         reduced, end = model.solve(map, parameters=values), time.process_time()
         w, drag = model.reconstruct(reduced), full.outputs["drag"]

@@ -1,5 +1,6 @@
 """Keeping folded maps out of a reduced solve, which sees only a few cells."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from dolfinx_grr.geometry.boundary import Boundary
 from dolfinx_grr.pmor.nodes import MapLike, evaluate
 from dolfinx_grr.pmor.sample import Sample
 from dolfinx_grr.registration.map import Map
+from dolfinx_grr.spaces.correction import Correction
 from dolfinx_grr.validity.cells import Cells
 
 # The narrowest gaps between two sides of the boundary that are watched, and the neighbours searched for the far side.
@@ -77,6 +79,12 @@ def _gaps(boundary: Boundary) -> Array:
     return np.column_stack([facets[near[rows, columns]], rows])[narrowest]
 
 
+@functools.lru_cache(maxsize=1)
+def _grid_values(correction: Correction) -> Array:
+    """Their cost grows with the boundary, so the sample and the guards share them."""
+    return correction.interpolant.coefficients(correction.values)
+
+
 class Mover:
     """Evaluates maps at fixed points. The maps of a family share their functions, which are then tabulated once."""
 
@@ -103,7 +111,7 @@ class Mover:
             interpolant = map.correction.interpolant
             if self._tables.get("correction", (None,))[0] is not interpolant:
                 self._tables["correction"] = interpolant, interpolant.tabulate(z)
-            displacement += self._tables["correction"][1] @ interpolant.coefficients(map.correction.values)
+            displacement += self._tables["correction"][1] @ _grid_values(map.correction)
         images = self._points + map.frame.outward_vectors(displacement)
         if len(outside):
             images[outside] = map(self._points[outside])
