@@ -94,9 +94,10 @@ def _library(file: str) -> ctypes.CDLL:
 
 
 def _argument(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
+    if type(value) is np.ndarray:
+        if value.flags.writeable and value.size:
+            # Far quicker than `value.ctypes`. It raises a TypeError unless the array is contiguous.
+            return ctypes.byref(ctypes.c_char.from_buffer(value))
         assert value.flags.c_contiguous
         return ctypes.c_void_p(value.ctypes.data)
-    if isinstance(value, float):
-        return ctypes.c_double(value)
-    return value if value is None else ctypes.c_int64(value)
+    return ctypes.c_double(value) if isinstance(value, float) else ctypes.c_int64(value)

@@ -14,7 +14,7 @@ from dolfinx_grr.objectives.domains import Domain
 from dolfinx_grr.objectives.objective import Place, Term
 
 # Past this distortion, q goes on along its tangent: finite, and still rising, through a flat cell to an inverted one.
-_LARGEST_DISTORTION = 400.0
+LARGEST_DISTORTION = 400.0
 # The edges of the regular triangle and tetrahedron, as columns.
 _REGULAR = {2: [[1, 1 / 2], [0, 3**0.5 / 2]], 3: [[1, 1 / 2, 1 / 2], [0, 3**0.5 / 2, 12**-0.5], [0, 0, (2 / 3) ** 0.5]]}
 
@@ -91,8 +91,8 @@ class ExpMesh(Barrier):
         d, F = domain.dim, self._from_reference(domain, Identity(domain.dim) + grad(domain.u))
         size = inner(F, F) / d
         shape = det(F) / (size if d == 2 else size * sqrt(size))  # 1 for a similarity, negative when inverted
-        floor = _LARGEST_DISTORTION ** (-d / 4)
-        tangent = _LARGEST_DISTORTION * (1 - 4 / d * (shape / floor - 1))
+        floor = LARGEST_DISTORTION ** (-d / 4)
+        tangent = LARGEST_DISTORTION * (1 - 4 / d * (shape / floor - 1))
         return conditional(gt(shape, floor), max_value(shape, floor) ** (-4 / d), tangent)
 
     def _convex_part(self, domain: Domain, v: Any, w: Any) -> Any:

@@ -17,34 +17,31 @@ from dolfinx_grr.geometry.frame import Frame
 from dolfinx_grr.spaces.basis import TensorBasis
 from dolfinx_grr.spaces.space import Space
 from dolfinx_grr.spaces.table import CombinedTable, Table, at_each_point
-from dolfinx_grr.validity.cells import Cells
 
 # Global polynomials are interpolated on the box mesh by Q_k of at most this degree, by dimension.
 _INTERPOLATION_DEGREE = {2: 4, 3: 3}
 
 
-class Domain:
-    """A displacement `u` on a mesh. Each rank of `comm` integrates its own cells, and the caller adds them up.
+class Nodes:
+    """Where a displacement is needed. Each rank of `comm` integrates its own cells, and the caller adds them up.
 
     Attributes:
-        points: Where the degrees of freedom of `u` lie, owned and ghost, shape (n, d).
+        points: Where the degrees of freedom lie, owned and ghost, shape (n, d).
+        cells: Those of each cell.
+        displacement: Their values, shape (n, d).
     """
 
-    def __init__(self, comm: MPI.Comm, mesh: dolfinx.mesh.Mesh, degree: int, quadrature: dict[str, Any]) -> None:
-        self.comm, self.mesh, self.dim = comm, mesh, mesh.geometry.dim
-        self.simplex = Element.of(mesh).simplex
-        space = fem.functionspace(mesh, ("Lagrange", degree, (self.dim,)))
-        self.u = fem.Function(space)
-        if Element.of(mesh).affine and degree == 1:
-            self.points = np.zeros((len(self.u.x.array) // self.dim, self.dim))
-            self.points[space.dofmap.list] = mesh.geometry.x[mesh.geometry.dofmaps[0], : self.dim]
-        else:
-            self.points = space.tabulate_dof_coordinates()[:, : self.dim].copy()
-        self.density: Any = 1
+    def __init__(self, comm: MPI.Comm, points: Array, cells: Array) -> None:
+        self.comm, self.points, self.cells, self.dim = (
+            comm,
+            points,
+            np.ascontiguousarray(cells, np.int64),
+            points.shape[1],
+        )
+        self.displacement: Array = np.zeros(points.shape)
         self.offset: Array | float = 0.0
         self._change: tuple[Array, Array] | None = None
         self._tabulated: tuple[Space, Table] | None = None
-        self._dx = ufl.Measure("dx", domain=mesh, metadata=quadrature)
 
     def change_coordinates(self, points: Array, matrix: Array, offset: Array) -> None:
         """For a space that has other coordinates: u is `offset` plus `matrix` times its displacement at `points`."""
@@ -58,6 +55,31 @@ class Domain:
                 table = CombinedTable(at_each_point(self._change[1], len(self.points)), table, self.dim)
             self._tabulated = space, table
         return self._tabulated[1]
+
+
+class Domain(Nodes):
+    """A displacement `u` on a DOLFINx mesh, in Lagrange elements of a `degree` and a Basix `variant`."""
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        mesh: dolfinx.mesh.Mesh,
+        degree: int,
+        quadrature: dict[str, Any],
+        variant: Any = basix.LagrangeVariant.unset,
+    ) -> None:
+        self.mesh, self.simplex, dim = mesh, Element.of(mesh).simplex, mesh.geometry.dim
+        space = fem.functionspace(mesh, basix.ufl.element("Lagrange", mesh.basix_cell(), degree, variant, shape=(dim,)))
+        self.u = fem.Function(space)
+        if Element.of(mesh).affine and degree == 1:
+            points = np.zeros((len(self.u.x.array) // dim, dim))
+            points[space.dofmap.list] = mesh.geometry.x[mesh.geometry.dofmaps[0], :dim]
+        else:
+            points = space.tabulate_dof_coordinates()[:, :dim].copy()
+        super().__init__(comm, points, space.dofmap.list)
+        self.displacement = self.u.x.array.reshape(-1, dim)
+        self.density: Any = 1
+        self._dx = ufl.Measure("dx", domain=mesh, metadata=quadrature)
 
     def mean(self, integrand: Any) -> ufl.Form:
         """The weighted mean of an expression over the cells of all ranks."""
@@ -93,31 +115,3 @@ def box_domain(comm: MPI.Comm, basis: TensorBasis, frame: Frame) -> Domain:
 def mesh_domain(mesh: dolfinx.mesh.Mesh) -> Domain:
     """The user's mesh, with a displacement of the degree of its geometry. Collective."""
     return Domain(mesh.comm, mesh, Element.of(mesh).degree, {})
-
-
-def sample_domain(comm: MPI.Comm, cells: Cells, x: Array, shares: Array) -> Domain:
-    """Copies of some cells with nodes `x`, kept on this rank. Each counts in a mean by its entry in `shares`."""
-    element = cells.element
-    used, nodes = np.unique(cells.nodes, return_inverse=True)
-    x, nodes = x[used], nodes.reshape(cells.nodes.shape)
-    if len(cells) == 0:
-        # A rank without cells still takes part in compiling, so it gets one cell that counts for nothing.
-        x, nodes, shares = np.array(element.points), np.arange(len(element.points))[None], np.zeros(1)
-    variant = basix.LagrangeVariant(element.variant)
-    geometry = basix.ufl.element("Lagrange", element.cell, element.degree, variant, shape=(element.dim,))
-    mesh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, nodes.astype(np.int64), ufl.Mesh(geometry), x)
-    domain = Domain(comm, mesh, element.degree, _at_nodes(element))
-    domain.density = fem.Function(fem.functionspace(mesh, ("DG", 0)))
-    density = shares / Cells(nodes, element).measures(x)
-    domain.density.x.array[domain.density.function_space.dofmap.list[:, 0]] = density[mesh.topology.original_cell_index]
-    return domain
-
-
-def _at_nodes(element: Element) -> dict[str, Any]:
-    """A quadrature rule that sees the corners and edges of a cell, where it folds first."""
-    if element.affine:
-        return {"quadrature_degree": 0}
-    cell = basix.CellType[element.cell]
-    points = basix.create_lattice(cell, element.degree + element.simplex, basix.LatticeType.equispaced, True)
-    weights = np.full(len(points), basix.cell.volume(cell) / len(points))
-    return {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}

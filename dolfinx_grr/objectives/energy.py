@@ -8,9 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.objectives.barrier_metric import BarrierMetric
-from dolfinx_grr.objectives.barriers import ExpMesh
 from dolfinx_grr.objectives.integral import Integral
+from dolfinx_grr.objectives.mesh_barrier import MeshBarrier
 from dolfinx_grr.parallel import reduce_all
 from dolfinx_grr.spaces.basis import Matrix
 from dolfinx_grr.spaces.space import Space
@@ -23,7 +22,9 @@ class Energy:
     exactly and far faster than its form can be assembled.
     """
 
-    def __init__(self, comm: MPI.Comm, space: Space, h2: float, integrals: Sequence[tuple[float, Integral]]) -> None:
+    def __init__(
+        self, comm: MPI.Comm, space: Space, h2: float, integrals: Sequence[tuple[float, Integral | MeshBarrier]]
+    ) -> None:
         self.comm, self.space, self.h2, self.integrals = comm, space, h2, tuple(integrals)
         domains = dict.fromkeys(integral.domain for _, integral in integrals)
         self.tables = {domain: domain.tabulate(space) for domain in domains}
@@ -41,8 +42,9 @@ class Energy:
         if self.integrals:
             self.displace(a)
             for weight, integral in self.integrals:
-                total[0] += weight * integral.value()
-                total[1:] += weight * self.tables[integral.domain].adjoint(integral.gradient())
+                value, forces = integral.assemble()
+                total[0] += weight * value
+                total[1:] += weight * self.tables[integral.domain].adjoint(forces)
             total = reduce_all(self.comm, total)
         if self._tilt is not None:
             total -= np.r_[self._tilt[0] @ a + self._tilt[1], self._tilt[0]]
@@ -85,19 +87,10 @@ class Energy:
     def displace(self, a: Array) -> None:
         """Set u = E a on every domain."""
         for domain, table in self.tables.items():
-            domain.u.x.array[:] = (domain.offset + table.apply(a)).ravel()
+            np.add(domain.offset, table.apply(a), out=domain.displacement)
 
     def add_up(self, matrix: Matrix) -> Matrix:
         """The sum over the ranks, the same to the last bit on each."""
         if self.comm.size == 1 or not sparse.issparse(matrix):
             return reduce_all(self.comm, matrix)
         return self.comm.bcast(self.comm.reduce(matrix))
-
-    def barrier_metric(self, integral: Integral) -> BarrierMetric | None:
-        """That of one of the integrals, if it is a mesh barrier on splines."""
-        term, space = integral.term, self.space
-        if not (isinstance(term, ExpMesh) and term.reference == "undeformed" and space.is_sparse):
-            return None
-        if integral.approximation is None or integral.approximation.basis is not space.basis:
-            integral.approximation = BarrierMetric(term, integral, space.basis)
-        return integral.approximation

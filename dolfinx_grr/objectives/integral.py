@@ -23,22 +23,17 @@ class Integral:
 
     def __init__(self, term: Term, domain: Domain) -> None:
         self.term, self.domain = term, domain
-        # The `BarrierMetric` that an energy has made of it, for the next energy on the same knots.
-        self.approximation: Any = None
         with collective(domain.comm):
             self._form = term._form(domain)
         self._test = ufl.TestFunction(domain.u.function_space)
         self._value = compile_form(self._form, domain.comm)
         self._gradient = compile_form(ufl.derivative(self._form, domain.u, self._test), domain.comm)
 
-    def value(self) -> float:
-        return float(fem.assemble_scalar(self._value))
-
-    def gradient(self) -> Array:
-        """Shape (n, d)."""
+    def assemble(self) -> tuple[float, Array]:
+        """The value, and the gradient, of shape (n, d)."""
         forces = np.zeros(self.domain.points.shape)
         fem.assemble_vector(forces.reshape(-1), self._gradient)
-        return forces
+        return float(fem.assemble_scalar(self._value)), forces
 
     def metric(self) -> Matrix:
         """Sparse, without the entries of cells where the term is negligible. Collective the first time."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -14,9 +14,10 @@ from dolfinx_grr.arrays import Array
 from dolfinx_grr.geometry.frame import Frame
 from dolfinx_grr.matching.align import Similarity
 from dolfinx_grr.objectives.barriers import ExpMesh
-from dolfinx_grr.objectives.domains import Domain, box_domain, mesh_domain
+from dolfinx_grr.objectives.domains import Nodes, box_domain, mesh_domain
 from dolfinx_grr.objectives.energy import Energy
 from dolfinx_grr.objectives.integral import Integral
+from dolfinx_grr.objectives.mesh_barrier import MeshBarrier
 from dolfinx_grr.objectives.objective import Objective, Term
 from dolfinx_grr.objectives.smoothness import H2, Functional
 from dolfinx_grr.registration.sample import CellSample
@@ -91,11 +92,11 @@ class Discretization:
         self, formulation: Formulation, space: Space, sample: CellSample, old: "Discretization | None" = None
     ) -> None:
         self.formulation, self.space, self.sample = formulation, space, sample
-        self._domains: dict[str, Domain] = {}
-        self._integrals: dict[tuple[Term, Domain], Integral] = {}
+        self._domains: dict[str, Any] = {}
+        self._integrals: dict[tuple[Term, Nodes], Integral | MeshBarrier] = {}
         self.anchor: Anchor | None = None
         if old is not None:
-            # The sample's own mesh is in the coordinates of the work, which a sample never outlives.
+            # The sampled cells are in the coordinates of the work, which a sample never outlives.
             same = old.formulation is formulation
             self.anchor = old.anchor if same else None
             kept = {"sample": old.sample is sample, "mesh": same}
@@ -113,7 +114,7 @@ class Discretization:
                 h2 += weight * volume
                 continue
             if (key := (term, self._domain(term))) not in self._integrals:
-                self._integrals[key] = Integral(*key)
+                self._integrals[key] = MeshBarrier(term, key[1]) if isinstance(term, ExpMesh) else Integral(*key)
             is_mean = term.place == "box" and not term.is_barrier and not isinstance(term, Functional)
             integrals.append((weight * volume if is_mean else weight, self._integrals[key]))
         energy = Energy(formulation.reference.comm, self.space, h2, integrals)
@@ -135,7 +136,7 @@ class Discretization:
             return None
         return space.tabulate(reference.x) if space.box.contains(space.frame.inward(reference.x)).all() else None
 
-    def _domain(self, term: Term) -> Domain:
+    def _domain(self, term: Term) -> Any:
         formulation, frame, comm = self.formulation, self.formulation.frame, self.formulation.reference.comm
         name: str = term.place
         if frame is not None and name == "box":
@@ -143,8 +144,8 @@ class Discretization:
         if name in self._domains:
             return self._domains[name]
         if name == "sample":
-            domain = self.sample.domain(formulation.inward)
-        elif name == "mesh":
+            return self._domains.setdefault(name, self.sample.domain(formulation.inward))
+        if name == "mesh":
             domain = mesh_domain(formulation.mesh)
         else:
             domain = box_domain(comm, self.space.basis, frame if frame and name == "user's box" else self.space.frame)

@@ -5,6 +5,7 @@ and counts by the inverse of that chance. The draw is even in space: a random on
 barrier pushes the strain. It does not depend on how the cells are distributed over the ranks.
 """
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -15,7 +16,7 @@ import numpy as np
 
 from dolfinx_grr.arrays import Array, Motion, extent
 from dolfinx_grr.geometry.fingerprint import uniform
-from dolfinx_grr.objectives.domains import Domain, sample_domain
+from dolfinx_grr.objectives.mesh_barrier import SampledCells
 from dolfinx_grr.parallel import gather_all, reduce_all
 from dolfinx_grr.validity.cells import Cells
 from dolfinx_grr.validity.reference import Reference
@@ -107,11 +108,11 @@ class CellSample:
     def _chosen(self) -> Array:
         return self.tickets < self.chances
 
-    def domain(self, inward: Motion = np.asarray) -> Domain:
+    def domain(self, inward: Motion = np.asarray) -> SampledCells:
         """The chosen cells, in the coordinates that `inward` gives."""
         cells, x = self._monitored
         shares = (self.shares / self.chances)[self._chosen]
-        return sample_domain(self.reference.comm, cells.select(self._chosen), inward(x), shares)
+        return SampledCells(self.reference.comm, cells.select(self._chosen), inward(x), shares)
 
     def distortion(self, motion: Motion) -> Array:
         """Of each cell of the pool; infinite where it is inverted."""
@@ -170,11 +171,17 @@ def _tickets(reference: Reference, pool: Array, inward: Motion) -> Array:
     corners = inward(reference.boundary.points)
     # The odd margins keep the cells of a regular mesh off the lines at which the curve jumps.
     places = (centres - corners.min(axis=0)) / extent(corners) / np.sqrt(1.01) + np.sqrt(2e-6)
-    bits = 63 // dim
-    steps, codes = (places.clip(0, 1 - 1e-9) * 2**bits).astype(np.uint64), np.zeros(len(pool), np.uint64)
-    for bit in range(bits):
-        codes |= ((steps >> np.uint64(bit)) & np.uint64(1)) @ (1 << (dim * bit + np.arange(dim))).astype(np.uint64)
-    return (np.searchsorted(np.sort(gather_all(comm, codes)), codes) * _GOLDEN + 0.5) % 1
+    bits = 8 * (8 // dim)
+    steps, codes = (places.clip(0, 1 - 1e-9) * 2**bits).astype(np.int64), np.zeros(len(pool), np.uint64)
+    # The bits of each byte, spread d apart.
+    spread = ((np.arange(256)[:, None] >> np.arange(8) & 1) @ (1 << dim * np.arange(8))).astype(np.uint64)
+    for axis, shift in itertools.product(range(dim), range(0, bits, 8)):
+        codes |= spread[steps[:, axis] >> shift & 255] << np.uint64(dim * shift + axis)
+    # Cells too small for the curve to tell apart go by their numbers.
+    order = np.lexsort([gather_all(comm, keys) for keys in (reference.numbers[pool], codes)])
+    start, ranks = comm.scan(len(pool)) - len(pool), np.empty(len(order))
+    ranks[order] = np.arange(len(order))
+    return (ranks[start : start + len(pool)] * _GOLDEN + 0.5) % 1
 
 
 def _attention(reference: Reference) -> Array:

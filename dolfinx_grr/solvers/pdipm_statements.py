@@ -89,7 +89,7 @@ def _pattern(energy: Energy, known: Matrix) -> Matrix:
         return np.ones(known.shape)
     pattern = abs(known) + abs(energy.space.h2)
     for domain, table in energy.tables.items():
-        dofs = domain.u.function_space.dofmap.list
+        dofs = domain.cells
         starts = np.arange(len(dofs) + 1) * dofs.shape[1]
         cells = sparse.csr_array((np.ones(dofs.size), dofs.ravel(), starts), (len(dofs), len(domain.points)))
         touched = sparse.kron(cells, np.ones((1, domain.dim)), format="csr") @ abs(table.matrix)

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.objectives.energy import Energy
+from dolfinx_grr.objectives.mesh_barrier import MeshBarrier
 from dolfinx_grr.parallel import reduce_all
 from dolfinx_grr.solvers.cholesky import Factor, factor_isotropic, factorize
 from dolfinx_grr.solvers.spline_metric import SplineMetric
@@ -34,7 +35,7 @@ class Preconditioner:
 
     In 3D, a matrix that couples the components costs 27 times as much to factor. So there it is `isotropic`, one
     matrix for each component alike, unless `coupled` is asked for. On splines, the mesh barrier is kept from widening
-    the band; see `BarrierMetric`.
+    the band; see `MeshBarrier.add_banded`.
     """
 
     def __init__(self, energy: Energy, xi: float, misfit: "Misfit", coupled: bool) -> None:
@@ -56,8 +57,8 @@ class Preconditioner:
                 continue
             if isotropic and term.place == "box":
                 h1 += 0 if term.is_barrier else _MODULUS * weight
-            elif metric is not None and (approximation := energy.barrier_metric(integral)):
-                exact = approximation.add_to(metric.scalar, xi * weight, separate_steep=space.box.dim == 2)
+            elif metric is not None and isinstance(integral, MeshBarrier) and integral.term.reference == "undeformed":
+                exact = integral.add_banded(space.basis, metric.scalar, xi * weight, separate_steep=space.box.dim == 2)
                 parts += [] if exact is None else [table.pull(xi * weight * exact)]
                 steep |= exact is not None
             else:

@@ -6,12 +6,14 @@ so a boundary condition is a matter of leaving functions out.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from dolfinx_grr.arrays import Array
+
+_gauss = cache(legendre.leggauss)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +51,7 @@ class Axis(ABC):
 
     def gram(self, derivative: int) -> Array:
         """The exact integrals of the products of two functions' derivatives."""
-        nodes, weights = legendre.leggauss(self.degree + 1)
+        nodes, weights = _gauss(self.degree + 1)
         half = np.diff(self.breaks)[:, None] / 2
         table = self.matrix((self.breaks[:-1, None] + half * (nodes + 1)).ravel(), derivative)
         return table.T @ ((half * weights).reshape(-1, 1) * table)

@@ -159,3 +159,15 @@ def test_a_bad_form_is_refused(form, message):
 def test_bad_parameters_are_refused(build, message):
     with pytest.raises(grr.InputError, match=message):
         build()
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("size", [0.02, 0.3], ids=["mild", "folded"])
+def test_the_compiled_mesh_barrier_is_its_form(dim, size):
+    ((_, barrier),) = energy_of(grr.ExpMesh(2, cap=3), unit_mesh(dim), splines(dim)).integrals
+    cells = barrier.domain
+    cells.displacement[:] = size * np.sin(40 * cells.points[:, ::-1] + 17 * cells.points)
+    domain, dofs = cells.as_domain(cells.shares)
+    (value, forces), (form_value, form_forces) = barrier.assemble(), Integral(barrier.term, domain).assemble()
+    assert value == pytest.approx(form_value, rel=1e-11)
+    assert forces == pytest.approx(form_forces[dofs], abs=1e-11 * np.abs(forces).max())

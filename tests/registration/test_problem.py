@@ -88,7 +88,7 @@ def test_the_barrier_of_a_large_mesh_is_sampled_and_still_holds(comm):
     mesh, (x, y) = dolfinx.mesh.create_unit_square(comm, 125, 125), three_points(0.85)
     problem = grr.RegistrationProblem(mesh, x, splines(), None, grr.Morozov(1e-4))
     ((_, barrier),) = problem._energy.integrals
-    assert comm.allreduce(len(barrier.domain.u.function_space.dofmap.list)) < 1.1 * module._BARRIER_CELLS < 2 * 125**2
+    assert comm.allreduce(len(barrier.domain.cells)) < 1.1 * module._BARRIER_CELLS < 2 * 125**2
     result = problem.solve(y, matched=True)
     assert problem._reference.judge(result.map).worst < 20
     assert np.abs(result.map(x) - y).max() <= 1e-4
