@@ -1,6 +1,7 @@
 """An objective as a function of the coefficients of a space."""
 
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 from mpi4py import MPI
 
@@ -8,11 +9,27 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.objectives.integral import Integral
-from dolfinx_grr.objectives.mesh_barrier import MeshBarrier
+from dolfinx_grr.objectives.domains import Nodes
+from dolfinx_grr.objectives.objective import Term
 from dolfinx_grr.parallel import reduce_all
 from dolfinx_grr.spaces.basis import Matrix
 from dolfinx_grr.spaces.space import Space
+
+
+class Assembled(Protocol):
+    """This rank's part of a term, at the displacement of its domain; see `Integral`."""
+
+    @property
+    def term(self) -> Term: ...
+
+    @property
+    def domain(self) -> Nodes: ...
+
+    def assemble(self) -> tuple[float, Array]: ...
+
+    def metric(self) -> Matrix: ...
+
+    def hessian(self) -> Matrix: ...
 
 
 class Energy:
@@ -22,9 +39,7 @@ class Energy:
     exactly and far faster than its form can be assembled.
     """
 
-    def __init__(
-        self, comm: MPI.Comm, space: Space, h2: float, integrals: Sequence[tuple[float, Integral | MeshBarrier]]
-    ) -> None:
+    def __init__(self, comm: MPI.Comm, space: Space, h2: float, integrals: Sequence[tuple[float, Assembled]]) -> None:
         self.comm, self.space, self.h2, self.integrals = comm, space, h2, tuple(integrals)
         domains = dict.fromkeys(integral.domain for _, integral in integrals)
         self.tables = {domain: domain.tabulate(space) for domain in domains}

@@ -32,7 +32,7 @@ class Defaults:
     # ξ starts where the fit is loose, so that nodes can slide to where they distort least.
     first_xi: float = 1e-6
     # With known partners nothing slides, so it starts lower.
-    first_xi_for_partners: float = 3e-8
+    first_xi_for_partners: float = 5e-9
     # Below this, the H² term is lost in the rounding of the misfit.
     least_xi: float = 1e-18
 
@@ -60,6 +60,8 @@ class Defaults:
     # --- The knots
     # Their first spacing. It is off round numbers, so that nodes of a regular mesh do not lie on knots.
     spacing: float = 1 / 12.3
+    # With known partners nothing is gained on coarse knots, and on these one round is usually enough.
+    spacing_for_partners: float = 1 / 22.3
     # For a statement that is infeasible they are halved down to this. Points that need more contradict each other.
     finest_spacing: float = 1e-3
     # The most functions for each component: the banded factor then takes some tenths of a second.
@@ -75,6 +77,7 @@ class Defaults:
         if dim == 2:
             return cls()
         fit = replace(cls(), aim=3e-4, aim_before_finish=6e-4, tangential_weight=0.03, first_xi=3e-6)
+        fit = replace(fit, first_xi_for_partners=3e-8, spacing_for_partners=1 / 6.3)
         return replace(fit, barrier_weight=100.0, spacing=1 / 6.3, most_functions=14_000)
 
     @property

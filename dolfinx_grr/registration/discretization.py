@@ -15,11 +15,12 @@ from dolfinx_grr.geometry.frame import Frame
 from dolfinx_grr.matching.align import Similarity
 from dolfinx_grr.objectives.barriers import ExpMesh
 from dolfinx_grr.objectives.domains import Nodes, box_domain, mesh_domain
-from dolfinx_grr.objectives.energy import Energy
+from dolfinx_grr.objectives.energy import Assembled, Energy
 from dolfinx_grr.objectives.integral import Integral
 from dolfinx_grr.objectives.mesh_barrier import MeshBarrier
 from dolfinx_grr.objectives.objective import Objective, Term
 from dolfinx_grr.objectives.smoothness import H2, Functional
+from dolfinx_grr.registration.pinches import Springs
 from dolfinx_grr.registration.sample import CellSample
 from dolfinx_grr.solvers.tao import Options
 from dolfinx_grr.spaces.basis import TensorBasis
@@ -107,7 +108,8 @@ class Discretization:
 
     @cached_property
     def energy(self) -> Energy:
-        formulation, h2, integrals = self.formulation, 0.0, []
+        formulation, h2 = self.formulation, 0.0
+        integrals: list[tuple[float, Assembled]] = []
         volume = 1.0 if formulation.frame is None else self.space.box.volume / formulation.thickness
         for weight, term in formulation.objective.terms:
             if isinstance(term, H2):
@@ -117,6 +119,9 @@ class Discretization:
                 self._integrals[key] = MeshBarrier(term, key[1]) if isinstance(term, ExpMesh) else Integral(*key)
             is_mean = term.place == "box" and not term.is_barrier and not isinstance(term, Functional)
             integrals.append((weight * volume if is_mean else weight, self._integrals[key]))
+            if isinstance(term, ExpMesh) and self.sample.pinches is not None:
+                springs = Springs(formulation.reference.comm, term, self.sample.pinches, 1 / self.sample.budget)
+                integrals.append((weight, springs))
         energy = Energy(formulation.reference.comm, self.space, h2, integrals)
         if (anchor := self.anchor) is not None:
             coefficients = self.space.basis.transfer(anchor.basis, anchor.coefficients)

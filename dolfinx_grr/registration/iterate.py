@@ -5,10 +5,13 @@ from functools import cached_property
 
 from mpi4py import MPI
 
+import numpy as np
+
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.registration.defaults import Defaults
 from dolfinx_grr.registration.discretization import Discretization
 from dolfinx_grr.registration.map import Map
+from dolfinx_grr.registration.pinches import Pinches
 from dolfinx_grr.registration.placement import followed_by
 from dolfinx_grr.registration.sample import CellSample
 from dolfinx_grr.spaces.space import Space
@@ -59,14 +62,22 @@ class Iterate:
         comm = self.discretization.formulation.reference.comm
         return comm.allreduce(float(self.distortion.max(initial=1)), op=MPI.MAX)
 
+    @cached_property
+    def pinches(self) -> Pinches:
+        """In the monitored cells at the boundary. Only `register` looks for them."""
+        formulation, sample = self.discretization.formulation, self.discretization.sample
+        if formulation.frame is None or np.isinf(formulation.kappa) or not Defaults.mild < self.worst < np.inf:
+            return Pinches.none(formulation.reference.dim)
+        corners = formulation.inward(sample.outer_corners())
+        return Pinches.find(formulation.reference.comm, self.discretization.space.basis, self.coefficients, corners)
+
     def resampled(self) -> "Iterate":
         """With the mesh barrier on the cells that this map distorts most; or itself, if it is there already."""
         sample, kappa = self.discretization.sample, self.discretization.formulation.kappa
-        if self.discretization.sample_is_final:
-            return self
-        if self.worst > Defaults.severe:
-            sample = sample.enlarged(4 * Defaults.sampled_cells)
-        return self.on(sample=sample.following(self.distortion, max(Defaults.mild, kappa - _NEGLIGIBLE)))
+        if not self.discretization.sample_is_final:
+            sample = sample.enlarged(4 * Defaults.sampled_cells) if self.worst > Defaults.severe else sample
+            sample = sample.following(self.distortion, max(Defaults.mild, kappa - _NEGLIGIBLE))
+        return self.on(sample=sample.with_pinches(self.pinches))
 
     def on(self, space: Space | None = None, sample: CellSample | None = None) -> "Iterate":
         """The same map in a space on finer knots, or with another sample."""

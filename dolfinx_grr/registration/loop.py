@@ -155,16 +155,21 @@ class Loop:
         return self._walls.demands(Matches.join([first, *(m.match(iterate) for m in self.matchers[1:])]), iterate)
 
     def solve(self, iterate: Iterate, demands: Demands, intermediate: bool = False) -> Iterate:
-        """Solve the schedule's statement. If cells outside the sample suffer badly, take them in and solve again."""
+        """Solve the schedule's statement. If cells outside the sample suffer badly, take them in and solve again.
+
+        Likewise if the map folds between the nodes.
+        """
         for _ in range(_RESAMPLINGS):
             solution = self.schedule.statement.solve(
                 *self.schedule.subproblem(iterate, demands, intermediate), iterate.a
             )
             self.iterations += solution.iterations
             solved = Iterate(iterate.discretization, solution.a, solution.converged)
-            if solved.discretization.sample_is_final or solved.worst < self.schedule.resample_above:
+            pinched = solved.pinches.may_fold
+            if not pinched and (solved.discretization.sample_is_final or solved.worst < self.schedule.resample_above):
                 break
             if (resampled := solved.resampled()) is solved:
                 break
-            iterate = resampled if np.isfinite(solved.worst) else iterate.on(sample=resampled.discretization.sample)
+            folded = not np.isfinite(solved.worst)
+            iterate = iterate.on(sample=resampled.discretization.sample) if folded else resampled
         return solved

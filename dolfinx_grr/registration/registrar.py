@@ -81,7 +81,9 @@ class _Run:
         ended, latest = recall(start, setup) if start is not None and knots is not None else (None, None)
         if knots is None:
             held = np.vstack([matcher.first().source for matcher in goal.matchers])
-            knots = setup.knots(float(lengths(self._first.target - self._first.source).max()), held)
+            knots = setup.knots(
+                float(lengths(self._first.target - self._first.source).max()), held, request.source is not None
+            )
         self._knots = knots
         self._formulation = Formulation(
             setup.mesh,

@@ -18,6 +18,7 @@ from dolfinx_grr.arrays import Array, Motion, extent
 from dolfinx_grr.geometry.fingerprint import uniform
 from dolfinx_grr.objectives.mesh_barrier import SampledCells
 from dolfinx_grr.parallel import gather_all, reduce_all
+from dolfinx_grr.registration.pinches import Pinches
 from dolfinx_grr.validity.cells import Cells
 from dolfinx_grr.validity.reference import Reference
 
@@ -49,6 +50,7 @@ class CellSample:
         shares: The part of the whole mesh that each cell of the pool stands for.
         chances: With which each cell of the pool is assembled.
         tickets: A number in [0, 1) for each cell of the pool, which is assembled if that is below its chance.
+        pinches: Places between the nodes that have springs, the same on all ranks; or None.
     """
 
     reference: Reference
@@ -58,6 +60,7 @@ class CellSample:
     shares: Array
     chances: Array
     tickets: Array
+    pinches: Pinches | None = None
 
     @classmethod
     def draw(
@@ -124,6 +127,20 @@ class CellSample:
         cells, x = self._monitored
         corners = x[cells.nodes[which, : cells.element.vertices]]
         return corners.mean(axis=1), np.linalg.norm(corners - corners[:, :1], axis=2).max(axis=1)
+
+    def outer_corners(self) -> Array:
+        """The vertices (cells, vertices, d) of the cells of the pool that touch the boundary."""
+        cells = self.reference.cells
+        outer = np.intersect1d(self.pool, self.reference.outer, assume_unique=True)
+        return self.reference.x[cells.nodes[outer, : cells.element.vertices]]
+
+    def with_pinches(self, more: Pinches) -> "CellSample":
+        """With these too, in the coordinates of the work."""
+        return (
+            replace(self, pinches=more if self.pinches is None else self.pinches.join(more))
+            if len(more.places)
+            else self
+        )
 
     def overlooks(self, distortion: Array) -> bool:
         """Whether a cell of the pool that is left out is clearly worse than all that are in. Collective."""

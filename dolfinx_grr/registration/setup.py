@@ -1,5 +1,6 @@
 """A mesh set up for `register`: its moving boundary and its walls, in a frame of their own."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -51,11 +52,12 @@ class MeshSetup:
         """A map as a motion in the frame's coordinates."""
         return lambda points: self.frame.inward(map(self.frame.outward(points)))
 
-    def knots(self, motion: float, points: Array | None = None) -> Knots:
+    def knots(self, motion: float, points: Array | None = None, paired: bool = False) -> Knots:
         """The first knots for a boundary that moves by up to `motion`, in a box that holds `points` too."""
         held = self.frame.inward(self.reference.boundary.points)
         held = held if points is None else np.vstack([held, points])
-        return Knots.around(self.boundary.points, motion, held, self.walls.thin_axis, self.defaults)
+        defaults = replace(self.defaults, spacing=self.defaults.spacing_for_partners) if paired else self.defaults
+        return Knots.around(self.boundary.points, motion, held, self.walls.thin_axis, defaults)
 
     def knots_of(self, map: Map) -> Knots | None:
         """Those of an earlier map, if it is one from this setup."""
