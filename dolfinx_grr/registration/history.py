@@ -7,6 +7,8 @@ from dolfinx_grr.registration.loop import Round
 
 # Rounds that may pass without a better result.
 _PATIENCE = 3
+# A map that may fold between the nodes must fit this many times as closely as one that does not.
+_FOLD = 30.0
 
 
 class History:
@@ -63,4 +65,9 @@ class History:
         fit = np.log(max(outcome.miss, self._aim)) + np.log(max(typical, self._aim))
         fits = outcome.miss <= self._tolerance
         strain = np.log(max(outcome.iterate.worst / self._defaults.strained, 1)) if fits else 0
-        return outcome.demands is None or self._crosses.get(outcome, False), not fits, float(fit / 2 + 2 * strain)
+        fold = np.log(_FOLD) * (fits and outcome.iterate.pinches.may_fold)
+        return (
+            outcome.demands is None or self._crosses.get(outcome, False),
+            not fits,
+            float(fit / 2 + 2 * strain + fold),
+        )

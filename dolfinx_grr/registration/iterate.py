@@ -64,11 +64,11 @@ class Iterate:
 
     @cached_property
     def pinches(self) -> Pinches:
-        """In the monitored cells at the boundary. Only `register` looks for them."""
+        """In the monitored cells that are strained or at the boundary. Only `register` looks for them."""
         formulation, sample = self.discretization.formulation, self.discretization.sample
         if formulation.frame is None or np.isinf(formulation.kappa) or not Defaults.mild < self.worst < np.inf:
             return Pinches.none(formulation.reference.dim)
-        corners = formulation.inward(sample.outer_corners())
+        corners = formulation.inward(sample.suspects(self.distortion > 2 * Defaults.mild))
         return Pinches.find(formulation.reference.comm, self.discretization.space.basis, self.coefficients, corners)
 
     def resampled(self) -> "Iterate":

@@ -128,11 +128,10 @@ class CellSample:
         corners = x[cells.nodes[which, : cells.element.vertices]]
         return corners.mean(axis=1), np.linalg.norm(corners - corners[:, :1], axis=2).max(axis=1)
 
-    def outer_corners(self) -> Array:
-        """The vertices (cells, vertices, d) of the cells of the pool that touch the boundary."""
-        cells = self.reference.cells
-        outer = np.intersect1d(self.pool, self.reference.outer, assume_unique=True)
-        return self.reference.x[cells.nodes[outer, : cells.element.vertices]]
+    def suspects(self, strained: Array) -> Array:
+        """The vertices (cells, vertices, d) of the cells of the pool that are `strained` or touch the boundary."""
+        cells, chosen = self.reference.cells, strained | np.isin(self.pool, self.reference.outer, kind="table")
+        return self.reference.x[cells.nodes[self.pool[chosen], : cells.element.vertices]]
 
     def with_pinches(self, more: Pinches) -> "CellSample":
         """With these too, in the coordinates of the work."""

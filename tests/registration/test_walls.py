@@ -196,3 +196,17 @@ def test_bad_periodic_sides(comm, sides, cause):
     square = Square(comm)
     with pytest.raises(grr.InputError, match=cause):
         grr.register(square.mesh, square.row(1), moving=square.top, periodic=sides(square))
+
+
+@serial
+def test_the_map_does_not_fold_between_the_nodes(comm):
+    """The sharp tip of a notch opens into a round end. The closest fit would need a map that is singular there."""
+    mesh, t = meshes.create_rectangle(comm, [[-1, 0], [1, 1]], [24, 10]), np.linspace(-1, 1, 200)
+    floor, x = facets(mesh, lambda x: x[1] < 1e-9), mesh.geometry.x
+    angle, radius = np.arctan2(x[:, 1], x[:, 0]), np.hypot(x[:, 0], x[:, 1])
+    x[:, 0], x[:, 1] = radius * np.cos(1.9 * angle), radius * np.sin(1.9 * angle)
+    tip = np.array([np.cos(1.9 * np.pi), np.sin(1.9 * np.pi)])
+    half = np.array([np.cos(-0.05 * np.pi), np.sin(-0.05 * np.pi)])
+    outline = np.outer(t**2, half) + np.outer(np.tanh(3 * t) / np.tanh(3), [1, 0] - tip) / 2
+    outline -= np.outer(t**2, half) * (1 - np.cos(0.05 * np.pi))
+    assert grr.register(mesh, outline, moving=floor).report.certified
