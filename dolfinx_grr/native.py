@@ -100,4 +100,6 @@ def _argument(value: Any) -> Any:
             return ctypes.byref(ctypes.c_char.from_buffer(value))
         assert value.flags.c_contiguous
         return ctypes.c_void_p(value.ctypes.data)
-    return ctypes.c_double(value) if isinstance(value, float) else ctypes.c_int64(value)
+    if isinstance(value, float):
+        return ctypes.c_double(value)
+    return value if value is None else ctypes.c_int64(value)

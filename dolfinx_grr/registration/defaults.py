@@ -53,7 +53,9 @@ class Defaults:
     # --- The cells
     # The barrier is assembled on about so many at first. The sample grows with the knots; otherwise the map distorts
     # the cells that are not in it.
-    sampled_cells: int = 2500
+    sampled_cells: int = 6000
+    # Under severe strain, at least so many.
+    sampled_cells_if_severe: int = 10_000
     # About so many are checked after each solve, to find those that the sample should hold.
     monitored_cells: int = 30_000
 
@@ -77,7 +79,7 @@ class Defaults:
         if dim == 2:
             return cls()
         fit = replace(cls(), aim=3e-4, aim_before_finish=6e-4, tangential_weight=0.03, first_xi=3e-6)
-        fit = replace(fit, first_xi_for_partners=3e-8, spacing_for_partners=1 / 6.3)
+        fit = replace(fit, first_xi_for_partners=3e-8, sampled_cells=2500, spacing_for_partners=1 / 6.3)
         return replace(fit, barrier_weight=100.0, spacing=1 / 6.3, most_functions=14_000)
 
     @property

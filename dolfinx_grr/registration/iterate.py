@@ -75,7 +75,7 @@ class Iterate:
         """With the mesh barrier on the cells that this map distorts most; or itself, if it is there already."""
         sample, kappa = self.discretization.sample, self.discretization.formulation.kappa
         if not self.discretization.sample_is_final:
-            sample = sample.enlarged(4 * Defaults.sampled_cells) if self.worst > Defaults.severe else sample
+            sample = sample.enlarged(Defaults.sampled_cells_if_severe) if self.worst > Defaults.severe else sample
             sample = sample.following(self.distortion, max(Defaults.mild, kappa - _NEGLIGIBLE))
         return self.on(sample=sample.with_pinches(self.pinches))
 

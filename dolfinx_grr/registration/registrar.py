@@ -77,13 +77,14 @@ class _Run:
             self._stated = objective if request.statement is None else request.statement.complete(objective, options)
             self._goal = goal = Goal.of(setup, request)
         defaults, self._first, start = setup.defaults, goal.matchers[0].first(), request.start
+        # Where nodes slide, or the user's own terms have a say, the run starts loosely and on coarse knots.
+        paired, on_walls = request.source is not None, bool(setup.walls.sliding and setup.walls.in_misfit)
+        slides = not paired or on_walls or len(goal.matchers) > 1 or request.objective is not None
         knots = knots if start is None else setup.knots_of(start)
         ended, latest = recall(start, setup) if start is not None and knots is not None else (None, None)
         if knots is None:
             held = np.vstack([matcher.first().source for matcher in goal.matchers])
-            knots = setup.knots(
-                float(lengths(self._first.target - self._first.source).max()), held, request.source is not None
-            )
+            knots = setup.knots(float(lengths(self._first.target - self._first.source).max()), held, not slides)
         self._knots = knots
         self._formulation = Formulation(
             setup.mesh,
@@ -95,11 +96,10 @@ class _Run:
             thickness=1.0 if (axis := setup.walls.thin_axis) is None else float(np.ptp(knots.breaks[axis])),
         )
         self._start = self._first_iterate(ended, latest)
-        source, paired = self._first.source, request.source is not None
+        source = self._first.source
         steps = self._first.target - (
             source if start is None else goal.placement.inverse()(setup.inward(start)(source))
         )
-        slides = not paired or len(goal.matchers) > 1 or bool(setup.walls.sliding and setup.walls.in_misfit)
         xi, self._aim = (
             defaults.first_xi if slides and not (paired and start) else defaults.first_xi_for_partners,
             goal.aim,

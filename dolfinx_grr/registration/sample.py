@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 # Beyond this distortion all cells are equally urgent.
 _URGENT = 30.0
 # A sample that has only missed the very worst cell is within this factor of it.
-_OVERLOOKED = 1.15
+_OVERLOOKED = 1.05
 # Below this distortion, a cell outside the pool is not worth another solve.
 _HARMLESS = 4.0
 # Cells of lower quality, such as those of a boundary layer, count no more than one of this quality.
@@ -150,7 +150,7 @@ class CellSample:
         """Draw more cells if one that is left out is worse than `threshold` and than all that are in. Collective."""
         comm, level = self.reference.comm, np.minimum(distortion, _URGENT)
         inside, outside = self._worst(level)
-        if outside <= threshold or (outside < 1.05 * inside and outside < _URGENT):
+        if outside <= threshold or (outside < _OVERLOOKED * inside and outside < _URGENT):
             return self
         urgency = ((level - 1) / (max(inside, outside) - 1)) ** 4
         wanted = self.budget / 2 * urgency / comm.allreduce(urgency.sum())

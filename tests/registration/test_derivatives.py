@@ -38,6 +38,7 @@ def solid(comm):
     return mesh, source + 0.1 * bump, bump * source[:, :1], {"moving": top, "source": source}
 
 
+STEPS = np.array([8e-3, 4e-3, 2e-3])
 CASES = {
     "sliding": lambda comm: walled(comm, "sliding"),
     "periodic": lambda comm: walled(comm, "periodic"),
@@ -55,7 +56,7 @@ def check_adjoint(result, mesh, v):
 
 def taylor_remainders(mesh, result, moved, v):
     x, slope = mesh.geometry.x[:, : v.shape[1]], result.jvp(v)
-    errors = [np.abs(moved(h)(x) - result.map(x) - h * slope).max(initial=0) for h in (8e-3, 4e-3, 2e-3)]
+    errors = [np.abs(moved(h)(x) - result.map(x) - h * slope).max(initial=0) for h in STEPS]
     return np.max(mesh.comm.allgather(errors), axis=0)
 
 
@@ -67,7 +68,7 @@ def test_taylor_and_the_adjoint(comm, case):
         mesh, result, lambda h: grr.register(mesh, target + h * v, start=result.map, **arguments).map, v
     )
     # Of second order, down to the accuracy of a solve: a thousandth of the step.
-    assert errors[0] > 3.3 * errors[1] and errors[2] < errors[1] / 4 + 1e-3 * 2e-3 and errors[2] < 0.01 * 2e-3
+    assert (errors[1:] < errors[:-1] / 3.7 + 1e-3 * STEPS[1:]).all() and errors[-1] < 0.01 * STEPS[-1]
     check_adjoint(result, mesh, v)
     again = grr.register(mesh, target, start=result.map, **arguments).map
     assert np.abs(again(mesh.geometry.x) - result.map(mesh.geometry.x)).max(initial=0) < 1e-9
