@@ -201,7 +201,7 @@ def test_a_kill_while_compiling_leaves_no_output_and_the_cache_mends(tmp_path):
     slow, started = tmp_path / "slow_compiler.sh", tmp_path / "started"
     slow.write_text(f'case "$*" in *libffcx*) touch {started}; exec sleep 20 2>/dev/null;; esac; exec cc "$@"')
     # On straight simplices no form is compiled.
-    grr.examples.write_mesh("two_holes", "plate.msh", 0.4, quads=True)
+    grr.examples.mesh("two_holes", 0.4, quads=True).write("plate.msh")
     before, process = contents(), launch(PLATE, XDG_CACHE_HOME=tmp_path, CC=f"sh {slow}")
     while not started.exists() and process.poll() is None:
         time.sleep(0.01)

@@ -16,6 +16,8 @@ from dolfinx_grr.solvers.statement import Infeasible, Statement, Subproblem
 
 # The sample is renewed at most this often in one solve, and in the review of the last round.
 _RESAMPLINGS = 3
+# If the monitored cells are no more distorted than this, no other is worth a search of the whole mesh.
+_SMOOTH = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,12 +124,12 @@ class Loop:
             iterate = following
 
     def reviewed(self, best: Round) -> Round:
-        """Check every cell. If some outside the sample are clearly the worst, take them in and solve again."""
+        """If cells outside the sample are clearly the worst, take them in and solve again."""
         for _ in range(_RESAMPLINGS):
             iterate, sample = best.iterate, best.iterate.discretization.sample
             if best.demands is None or iterate.discretization.sample_is_final:
                 break
-            if not sample.monitors_all:
+            if not sample.monitors_all and iterate.worst > _SMOOTH:
                 iterate = iterate.on(sample=sample.widened(iterate.verdict.distortion))
             if iterate is best.iterate and not sample.overlooks(iterate.distortion):
                 break
@@ -135,7 +137,7 @@ class Loop:
                 break
             self.schedule.statement = best.statement
             again = self.assess(self.solve(iterate, best.demands))
-            if not again.iterate.verdict.worst < best.iterate.verdict.worst:
+            if not again.iterate.worst < iterate.worst:
                 break
             best = again
         return best

@@ -7,17 +7,19 @@ another is then met exactly, and finer levels do not reach it. The result is lin
 """
 
 import itertools
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from dolfinx_grr.arrays import Array
+from dolfinx_grr.native import kernel
 from dolfinx_grr.spaces.basis import Matrix
 from dolfinx_grr.spaces.correction_bounds import GradientBounds
 
+_SOURCE = "spaces/correction.c"
 # Shifts the grids off round numbers, so that rounding does not decide which cell a node is in.
 _OFFSET = np.array([0.3183098861837907, 0.4142135623730951, 0.6180339887498949])
 # The key of a grid vertex is its index times these, modulo 2⁶⁴.
@@ -26,21 +28,42 @@ _HASH = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0xD6E8FEB86659FD93], d
 _FINEST = 1e-11
 
 
-@dataclass(frozen=True, eq=False)
 class _Level:
-    """The vertices in use of one grid, by ascending `keys`, and their `weights` at the nodes `rows`."""
+    """The vertices in use of one grid, by their `keys` and `indices`, and their `weights` at the nodes `rows`."""
 
-    width: float
-    keys: Array
-    indices: Array
-    rows: Array
-    weights: Matrix
-    totals: Array
+    def __init__(self, nodes: Array, rows: Array, width: float, shift: Array) -> None:
+        dim, points = nodes.shape[1], nodes.take(rows, axis=0)
+        most = len(rows) << dim
+        slots, keys = np.full(2 ** (bits := most.bit_length() + 1), -1, np.int32), np.empty(most, np.uint64)
+        indices, weights, columns = np.empty((most, dim), np.int64), np.empty(most), np.empty(most, np.int64)
+        grid = dim, shift, float(width), _HASH
+        count = kernel(_SOURCE, "build")(bits, slots, keys, *grid, len(rows), points, indices, weights, columns)
+        self.width, self.rows, self.keys, self.indices = width, rows, keys[:count].copy(), indices[:count].copy()
+        self._table, self._grid = (bits, slots, self.keys), grid
+        self.weights = sparse.csr_array((weights, columns, np.arange(0, most + 1, 2**dim)), (len(rows), count))
+        self.totals = np.maximum(np.bincount(columns, weights), np.finfo(float).tiny)
+        self.shared = rows[(np.bincount(columns)[columns] > 1).reshape(len(rows), -1).any(axis=1)]
 
     def find(self, keys: Array) -> tuple[Array, Array]:
         """The position of each key, and whether it is there at all."""
-        position = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
-        return position, self.keys[position] == keys
+        numbers = np.empty(keys.shape, np.int64)
+        kernel(_SOURCE, "find")(*self._table, keys.size, np.ascontiguousarray(keys), numbers)
+        return np.maximum(numbers, 0), numbers >= 0
+
+    def add(self, points: Array, rows: Array, along: int | None, values: Array, result: Array) -> Array:
+        """Add the blend of the vertices' `values` to `result` at some `rows`. Returns those that the grid reaches."""
+        return rows[: self._visit(points, rows, along, values.shape[1], values, result, None, None)]
+
+    def stencils(self, points: Array, rows: Array, along: int | None) -> tuple[Array, Array, Array]:
+        """Those of `rows` that the grid reaches (m,), with their weights and vertices (m, 2^d)."""
+        shape, rows = (len(rows), 2 ** points.shape[1]), rows.copy()
+        weights, columns = np.empty(shape), np.empty(shape, np.int64)
+        count = self._visit(points, rows, along, 0, None, None, weights, columns)
+        return rows[:count], weights[:count], columns[:count]
+
+    def _visit(self, points: Array, rows: Array, along: int | None, *results: Any) -> int:
+        axis = -1 if along is None else along
+        return kernel(_SOURCE, "visit")(*self._table, *self._grid, len(rows), points, rows, axis, *results)
 
 
 class Interpolant:
@@ -53,17 +76,10 @@ class Interpolant:
         self.nodes, self.width, self.dim = nodes, width, nodes.shape[1]
         self.corners = np.array(list(itertools.product((0, 1), repeat=self.dim)))
         self.levels: list[_Level] = []
-        rows = np.arange(len(nodes))
+        rows, shift = np.arange(len(nodes)), width * _OFFSET
         while len(rows):
-            cells, local = self.locate(nodes[rows], width)
-            keys, first, columns = np.unique(self._corner_keys(cells), return_index=True, return_inverse=True)
-            indices = cells[first // len(self.corners)] + self.corners[first % len(self.corners)]
-            columns = columns.reshape(len(rows), -1)
-            weights = _rows(_blend(local), columns, len(keys))
-            totals = np.maximum(weights.sum(axis=0), np.finfo(float).tiny)
-            self.levels.append(_Level(width, keys, indices, rows, weights, totals))
-            shared = (np.bincount(columns.ravel())[columns] > 1).any(axis=1)
-            rows, width = rows[shared] if width > _FINEST else rows[:0], width / 2
+            self.levels.append(level := _Level(np.asarray(nodes, float), rows, width, shift))
+            rows, width = level.shared if width > _FINEST else rows[:0], width / 2
         self.starts = np.cumsum([0] + [len(level.keys) for level in self.levels])
 
     def coefficients(self, values: Array) -> Array:
@@ -84,37 +100,25 @@ class Interpolant:
 
     def tabulate(self, points: Array, along: int | None = None) -> Matrix:
         """The sparse matrix from `coefficients` to the values at the points, or the derivatives `along` an axis."""
-        total = sparse.csr_array((len(points), self.starts[-1]))
-        for rows, weights, columns in self.stencils(points, along):
-            total += sparse.csr_array((weights.ravel(), (rows.repeat(weights.shape[1]), columns.ravel())), total.shape)
-        return total
-
-    def stencils(self, points: Array, along: int | None) -> Iterator[tuple[Array, Array, Array]]:
-        """For each level: the points that it reaches (m,), and their weights and coefficients' rows (m, 2^d)."""
-        rows = np.flatnonzero(self._reached[_bucket(self.key(self.locate(points, self.width)[0]))])
+        points, rows, entries = np.ascontiguousarray(points, float), np.arange(len(points)), []
         for level, start in zip(self.levels, self.starts, strict=False):
-            cells, local = self.locate(points[rows], level.width)
-            position, found = level.find(self._corner_keys(cells))
-            # The support of each level lies within that of the one before.
-            near = found.any(axis=1)
-            if len(rows := rows[near]) == 0:
-                return
-            weights = _blend(local[near], along) / (1.0 if along is None else level.width)
-            yield rows, weights * found[near], start + position[near]
+            rows, weights, columns = level.stencils(points, rows, along)
+            entries.append((weights.ravel(), rows.repeat(weights.shape[1]), start + columns.ravel()))
+        values, *indices = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_array((values, tuple(indices)), (len(points), self.starts[-1]))
+
+    def evaluate(self, coefficients: Array, points: Array, along: int | None = None) -> Array:
+        """`tabulate(points, along) @ coefficients`, without that matrix."""
+        points, rows = np.ascontiguousarray(points, float), np.arange(len(points))
+        result = np.zeros((len(points), coefficients.shape[1]))
+        # The support of each level lies within that of the one before.
+        for level, values in zip(self.levels, np.split(coefficients, self.starts[1:-1]), strict=True):
+            rows = level.add(points, rows, along, np.ascontiguousarray(values, float), result)
+        return result
 
     def key(self, indices: Array) -> Array:
         """A hash of grid indices (..., d). It is additive, so the key of a neighbour is one sum away."""
         return indices.astype(np.uint64) @ _HASH[: self.dim]
-
-    @cached_property
-    def _reached(self) -> Array:
-        """A Bloom filter of the coarsest cells in the support. It spares the search for most nodes of a mesh."""
-        table = np.zeros(2**20, bool)
-        table[_bucket(self.levels[0].keys[:, None] - self.key(self.corners))] = True
-        return table
-
-    def _corner_keys(self, cells: Array) -> Array:
-        return self.key(cells)[:, None] + self.key(self.corners)
 
     def locate(self, points: Array, width: float) -> tuple[Array, Array]:
         """The cell of each point in the grid of this width, and its coordinates there."""
@@ -136,31 +140,9 @@ class Correction:
 
     def __call__(self, points: Array, along: int | None = None) -> Array:
         """The displacement at (m, d) points, or its derivative `along` an axis."""
-        result = np.zeros((len(points), self.values.shape[1]))
-        for rows, weights, columns in self.interpolant.stencils(points, along):
-            result[rows] += (weights[:, None] @ self._coefficients.take(columns, axis=0))[:, 0]
-        return result
+        return self.interpolant.evaluate(self._coefficients, points, along)
 
     @cached_property
     def bounds(self) -> GradientBounds:
         """Proven ranges of the gradient."""
         return GradientBounds(self.interpolant, self._coefficients)
-
-
-def _blend(local: Array, along: int | None = None) -> Array:
-    """The weights (m, 2^d) of a cell's corners at coordinates (m, d) in [0, 1), or their derivatives."""
-    weights = np.ones((len(local), 1))
-    for axis, s in enumerate(local.T):
-        upper = 6 * s * (1 - s) if axis == along else s * s * (3 - 2 * s)
-        pair = np.column_stack([(axis != along) - upper, upper])
-        weights = (weights[:, :, None] * pair[:, None]).reshape(len(local), -1)
-    return weights
-
-
-def _rows(values: Array, columns: Array, count: int) -> Matrix:
-    starts = np.arange(len(values) + 1) * values.shape[1]
-    return sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(values), count))
-
-
-def _bucket(keys: Array) -> Array:
-    return (keys >> np.uint64(44)).astype(np.intp)

@@ -163,13 +163,24 @@ def test_noise_outliers_and_a_gap(plate):
 
 
 @pytest.mark.serial
-def test_certify_keeps_the_map_from_folding_in_a_hole():
-    """A hole that shrinks fivefold: the map overshoots inside it, where no cell is."""
+def squeezed_hole(factor):
     square = grr.examples.mesh("square_with_hole", size=0.07)
     source = nodes(square.mesh, square.facets("hole"))
-    arguments = {"target": (source - 0.5) * (1, 0.12) + 0.5, "moving": square.facets("hole"), "source": source}
-    assert grr.register(square.mesh, **arguments).report.jacobian_bound < 0
-    result = grr.register(square.mesh, **arguments, certify=True)
+    target = (source - 0.5) * (1, factor) + 0.5
+    return {"mesh": square.mesh, "target": target, "moving": square.facets("hole"), "source": source}
+
+
+def test_the_certificate_concerns_the_domain_and_not_the_inside_of_a_hole():
+    result = grr.register(**squeezed_hole(0.12))
+    assert result.report.certified
+    assert not result.map.certificate().certified
+
+
+def test_certify_mends_a_map_that_folds_between_the_nodes():
+    """With H² alone the map overshoots beside a hole that is squeezed flat, where no cell sees that."""
+    arguments = squeezed_hole(0.06) | {"objective": grr.H2()}
+    assert grr.register(**arguments).report.jacobian_bound < 0
+    result = grr.register(**arguments, certify=True)
     assert result.report.certified
     assert np.linalg.det(result.map.gradient(np.random.default_rng(0).uniform(0.35, 0.65, (20_000, 2)))).min() > 0
 
