@@ -6,7 +6,7 @@ READY := $(VENV)/.ready
 export PATH := $(abspath $(BIN)):$(PATH)
 export OMP_NUM_THREADS := 1
 
-.PHONY: demo test lint bench bench-quick clean
+.PHONY: demo docs pictures test lint bench bench-quick clean
 
 demo: $(READY)
 	$(BIN)/python demos/demo_morph.py
@@ -20,6 +20,13 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(READY)
+	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning --keep-going docs build/docs
+	@echo "Open build/docs/index.html"
+
+pictures: $(READY)
+	$(BIN)/python docs/site/pictures.py
+
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/bench.py
 
@@ -27,7 +34,7 @@ bench-quick: $(VENV)/.bench
 	$(BIN)/python benchmarks/bench.py --quick
 
 clean:
-	rm -rf $(VENV) output
+	rm -rf $(VENV) output build docs/generated
 
 $(READY): pyproject.toml
 	sh .ci/setup $(VENV)

@@ -1,9 +1,9 @@
-"""Carry a plate with two round holes onto a shape that is known only as a shuffled cloud of points.
-
-    python demos/demo_morph.py            # or under mpirun -n 2
-
-The outer walls stay where they are. The morphed mesh and a picture go to ./output.
-"""
+# # A plate onto a cloud of points
+#
+# A plate with two round holes is carried onto a shape that is known only as a shuffled cloud of points on its holes.
+# The outer walls stay where they are.
+#
+# Run it with `python demo_morph.py [--quick]`, or under `mpirun`. The morphed mesh and a picture go to ./output.
 
 import argparse
 from pathlib import Path
@@ -14,7 +14,7 @@ import dolfinx_grr as grr
 
 
 def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(description="Carry a plate with two holes onto a cloud of points.")
     parser.add_argument("--quick", action="store_true", help="use a coarse mesh")
     plate = grr.examples.mesh("two_holes", size=0.2 if parser.parse_args(argv).quick else 0.08)
     mesh, holes = plate.mesh, plate.facets("holes")

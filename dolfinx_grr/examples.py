@@ -12,14 +12,14 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_grr.arrays import Array, as_points
+from dolfinx_grr.arrays import Array, as_points, unit
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.io.atomic import PathLike, replacing
 from dolfinx_grr.io.mesh_file import MeshFile, convert, read_mesh
 from dolfinx_grr.memory import require_memory
 from dolfinx_grr.parallel import on_root
 
-__all__ = ["bent_ellipsoid", "mesh", "two_hole_parameters", "two_hole_points", "write_mesh"]
+__all__ = ["bent_ellipsoid", "mesh", "naca_points", "two_hole_parameters", "two_hole_points", "write_mesh"]
 
 # A wheel carries the gmsh sources inside the package; a checkout keeps them beside it.
 _FOLDERS = (Path(__file__).parent / "meshes", Path(__file__).parents[1] / "meshes")
@@ -40,9 +40,10 @@ def mesh(
     """Mesh a built-in geometry with gmsh. Collective.
 
     Args:
-        name: "square" (tags "bottom", "right", "top", "left" and "walls"), "square_with_hole" ("walls",
-            "hole"), "two_holes" ("walls", "holes") or "ball" ("surface").
-        size: The cell size. By default 0.05, 0.05, 0.08 and 0.2.
+        name: "square" (tags "bottom", "right", "top", "left" and "walls"), "square_with_hole" ("walls", "hole"),
+            "two_holes" ("walls", "holes"), "ball" ("surface"), "channel" ("inlet", "outlet", "walls", "obstacle") or
+            "airfoil" ("airfoil", "farfield").
+        size: The cell size; for the airfoil, that in the far field. Each geometry has a default.
         order: The degree of the geometry.
         comm: The ranks that share the mesh.
         quads: Quadrilaterals, or hexahedra, in place of simplices.
@@ -95,6 +96,22 @@ def bent_ellipsoid(points: ArrayLike, axes: ArrayLike = (1.4, 0.9, 0.7), bend: f
     image = as_points(points, "the points on the sphere", 3) * np.asarray(axes, dtype=float)
     image[:, 2] += bend * image[:, 0] ** 2
     return image
+
+
+def naca_points(digits: str = "0012", count: int = 200) -> Array:
+    """Points on a four-digit NACA airfoil of chord 1, from its sharp trailing edge over the top, shape (count, 2)."""
+    if not (isinstance(digits, str) and len(digits) == 4 and digits.isdecimal() and int(digits[2:])):
+        raise InputError(f'a NACA airfoil has four digits, such as "2412", and a thickness: not {digits!r}')
+    camber, crest, thickness = int(digits[0]) / 100, int(digits[1]) / 10, int(digits[2:]) / 100
+    if camber and not crest:
+        raise InputError(f"the NACA {digits} has a camber, so its second digit must say where")
+    angle = 2 * np.pi * np.arange(count) / count
+    x = (1 + np.cos(angle)) / 2
+    half = 5 * thickness * (0.2969 * np.sqrt(x) + np.polyval([-0.1036, 0.2843, -0.3516, -0.126, 0], x))
+    # The camber line is two parabolas that meet at its crest.
+    bend = camber / np.where(x < crest, crest, 1 - crest) ** 2
+    normal = unit(np.c_[2 * bend * (x - crest), np.ones(count)])
+    return np.c_[x, camber - bend * (x - crest) ** 2] + (np.sign(np.pi - angle) * half)[:, None] * normal
 
 
 def _generate(name: str, path: Path, size: float | None, order: int, quads: bool) -> None:

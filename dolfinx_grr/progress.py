@@ -1,6 +1,7 @@
 """A progress bar for long jobs. It shows on a terminal only, on the first rank only, and never communicates."""
 
 import logging
+import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -41,11 +42,15 @@ def progress(label: str, total: int | None = None, unit: str = "step") -> Iterat
 
 
 def say(text: str) -> None:
-    """Print a line above the bar, if one is shown."""
+    """Print a line above the bar, if one is shown. If the reader has gone, as `head` does, the job goes on."""
     from tqdm import tqdm
 
-    tqdm.write(text)
-    sys.stdout.flush()
+    try:
+        tqdm.write(text)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
 
 
 @contextmanager

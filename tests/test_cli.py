@@ -189,6 +189,16 @@ def finish(process):
 
 
 @pytest.mark.serial
+def test_the_mesh_is_written_though_nobody_reads_the_report():
+    command = [sys.executable, "-m", "dolfinx_grr", *arguments(PLATE)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        process.stdout.close()
+        assert process.wait(timeout=300) == 0
+    before, after = moved("plate.msh", "out.msh")
+    assert np.abs(after - before).max() > 0.01
+
+
+@pytest.mark.serial
 def test_a_missing_compiler_is_named_once_under_mpirun(tmp_path):
     before = contents()
     status, errors = finish(launch(PLATE, ranks=2, CC="no-such-compiler", XDG_CACHE_HOME=tmp_path))

@@ -1,5 +1,6 @@
-"""Every `python` and `sh` block of the README and the manual runs: page by page, in order, in an empty folder."""
+"""Every `python` and `sh` block of the README and the manual runs: each page as one script, in a new interpreter."""
 
+import inspect
 import os
 import re
 import subprocess
@@ -9,26 +10,28 @@ from pathlib import Path
 import pytest
 
 import dolfinx_grr as grr
+from dolfinx_grr.cli.arguments import build_parser
 
 pytestmark = pytest.mark.serial
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted(set((ROOT / "docs").glob("*.md")) - {ROOT / "docs" / "index.md"})]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
-def test_the_code_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_the_code_runs(page, tmp_path):
     # A child must not take itself for a rank of this process's MPI.
     environment = {name: value for name, value in os.environ.items() if not name.startswith(("PMI_", "OMPI_"))}
     environment["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{environment['PATH']}"
-    names = {"__name__": "__main__"}
-    for language, code in BLOCK.findall(page.read_text()):
-        if language == "python":
-            exec(compile(code, str(page), "exec"), names)
-        else:
-            done = subprocess.run(["sh", "-ec", code], env=environment, capture_output=True, text=True, timeout=300)
-            assert done.returncode == 0, f"{code}\n{done.stderr}"
+    # The script imports nothing that the page does not.
+    shell = "__import__('subprocess').run(['sh', '-ec', {!r}], env=__import__('os').environ, check=True)\n"
+    blocks = [
+        code if language == "python" else shell.format(code) for language, code in BLOCK.findall(page.read_text())
+    ]
+    (tmp_path / "page.py").write_text("\n".join(blocks))
+    command = [sys.executable, "page.py"]
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stdout + done.stderr
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -44,5 +47,15 @@ def test_links_lead_somewhere(page):
 def test_the_readme_lists_every_page_and_the_reference_every_name():
     readme, reference = (ROOT / "README.md").read_text(), (ROOT / "docs" / "reference.md").read_text()
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
-    names = [*grr.__all__, *grr.io.__all__, *grr.pmor.__all__]
+    names = [*grr.__all__, *grr.io.__all__, *grr.pmor.__all__, *grr.examples.__all__]
     assert [name for name in names if not re.search(rf"`[\w.]*\b{name}\b", reference)] == []
+
+
+def test_the_reference_lists_every_flag_and_every_argument_of_the_main_calls():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    commands = build_parser()._subparsers._group_actions[0].choices.values()
+    flags = {flag for command in commands for action in command._actions for flag in action.option_strings}
+    assert sorted(flag for flag in flags - {"-h", "--help", "-o"} if f"`{flag}" not in reference) == []
+    for call in (grr.register, grr.train, grr.RegistrationProblem, grr.pmor.reduce, grr.io.read_mesh):
+        listed = re.search(rf"`(?:pmor\.|io\.)?{call.__name__}\((.*?)\)`", reference)[1]
+        assert re.findall(r"(?:^|, )(\w+)", listed) == list(inspect.signature(call).parameters)

@@ -28,7 +28,8 @@ def test_meshes_have_their_volumes_and_tags(comm, name, size, volume, tag, measu
 
 
 @pytest.mark.parametrize(
-    ("arguments", "cause"), [(["cube"], "choose from ball, "), (["ball", -1], "positive"), (["ball", 1, 9], "1 to 5")]
+    ("arguments", "cause"),
+    [(["cube"], "choose from airfoil, ball, "), (["ball", -1], "positive"), (["ball", 1, 9], "1 to 5")],
 )
 def test_bad_requests(arguments, cause):
     with pytest.raises(InputError, match=cause):
@@ -63,3 +64,15 @@ def test_the_two_hole_family():
 @pytest.mark.serial
 def test_the_bent_ellipsoid():
     np.testing.assert_allclose(examples.bent_ellipsoid(np.eye(3), (2, 3, 4), 0.5), [[2, 0, 2], [0, 3, 0], [0, 0, 4]])
+
+
+@pytest.mark.serial
+def test_a_naca_airfoil_has_the_camber_and_the_thickness_of_its_digits():
+    points = examples.naca_points("2412", 400)
+    upper, lower = points[1:200], points[:200:-1]
+    middle = (upper + lower) / 2
+    np.testing.assert_allclose(middle[middle[:, 1].argmax()], [0.4, 0.02], rtol=0.02)
+    assert np.linalg.norm(upper - lower, axis=1).max() == pytest.approx(0.12, rel=1e-3) and (upper > lower)[:, 1].all()
+    np.testing.assert_allclose(points[[0, 200]], [[1, 0], [0, 0]], atol=1e-15)
+    with pytest.raises(InputError, match="four digits"):
+        examples.naca_points(2412)

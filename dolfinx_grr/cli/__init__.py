@@ -80,6 +80,8 @@ def _fenicsx() -> Iterator[None]:
         finally:
             for number in before:
                 signal.signal(number, _interrupt)
+            # PETSc would report a closed pipe as a crash too.
+            signal.signal(signal.SIGPIPE, signal.SIG_IGN)
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         yield
     finally:

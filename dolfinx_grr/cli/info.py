@@ -15,6 +15,7 @@ from dolfinx_grr.geometry.patches import rim
 from dolfinx_grr.io.formats import format_of
 from dolfinx_grr.io.inventory import Group, inventory
 from dolfinx_grr.parallel import on_root
+from dolfinx_grr.progress import say
 from dolfinx_grr.shape import Shape
 from dolfinx_grr.validity.reference import Reference
 from dolfinx_grr.validity.true_cells import true_cells
@@ -27,7 +28,7 @@ def run(arguments: Namespace) -> int:
 
     def tell() -> None:
         for name, text in _rows(arguments.file, arguments.facet_tags):
-            print(f"{name:<16}{text}", flush=True)
+            say(f"{name:<16}{text}")
 
     on_root(MPI.COMM_WORLD, tell)
     return 0

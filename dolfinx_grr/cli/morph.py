@@ -41,7 +41,7 @@ def run(arguments: Namespace) -> int:
     else:
         _morph(fitter, outputs, 0, frames[0], first, None)
         if comm.rank == 0 and not arguments.quiet:
-            print(f"wrote {arguments.output}")
+            say(f"wrote {arguments.output}")
     return 0
 
 
@@ -89,7 +89,7 @@ def _follow(arguments: Namespace, fitter: Fitter, outputs: Outputs, frames: list
         if comm.rank == 0 and series.count and (stale := series.files(series.count)[0]).exists():
             print_notes([f"{stale} and any later frames are from another run: {series.index} leaves them out"], False)
     if tells:
-        print(f"wrote {series.count} frames from {series.files(0)[0]} on; {series.index} plays them in ParaView")
+        say(f"wrote {series.count} frames from {series.files(0)[0]} on; {series.index} plays them in ParaView")
 
 
 def _order_notes(frames: list[Files]) -> list[str]:

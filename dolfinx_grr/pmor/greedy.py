@@ -14,6 +14,7 @@ from dolfinx_grr.pmor.problem import FullProblem
 from dolfinx_grr.pmor.snapshots import RESOLUTION, Snapshots
 from dolfinx_grr.pmor.solver import ConvergenceError
 from dolfinx_grr.pmor.training import read_samples, train
+from dolfinx_grr.progress import progress
 from dolfinx_grr.spaces.space import whole_number
 
 # The candidates that the first model is trained on.
@@ -54,8 +55,9 @@ def reduce_greedily(
             map, values = samples[index]
             snapshots.add(map, values, f"candidate {index}")
             solved[index] = True
+            advance(1)
 
-    with one_blas_thread():
+    with one_blas_thread(), progress("reduce", unit=" solves") as advance:
         add(np.linspace(0, len(samples) - 1, min(_FIRST, limit)).round().astype(int))
         while True:
             model = train(problem, snapshots, inner, None)

@@ -23,6 +23,7 @@ from dolfinx_grr.pmor.storage import signature
 from dolfinx_grr.pmor.system import Run, System
 from dolfinx_grr.pmor.terms import can_split
 from dolfinx_grr.pmor.unknowns import dof_keys, with_ghosts
+from dolfinx_grr.progress import progress
 from dolfinx_grr.spaces.space import whole_number
 
 
@@ -48,10 +49,11 @@ def reduce(
     samples = read_samples(problem, maps, parameters, tolerance)
     if modes is not None:
         modes = whole_number(modes, "the number of modes", 1)
-    with one_blas_thread():
+    with one_blas_thread(), progress("reduce", len(samples), "shape") as advance:
         snapshots = Snapshots(problem._equation, tolerance)
         for index, sample in enumerate(samples):
             snapshots.add(*sample, f"training map {index}")
+            advance(1)
         return train(problem, snapshots, tolerance, modes)
 
 
