@@ -10,6 +10,8 @@ from processes import once
 from tables import pick, text, verdict
 
 PEERS = ("RBF", "IDW", "harmonic", "elastic")
+# The variants are run on the smaller meshes only.
+WITH_VARIANTS = ("ours", "ours, unsorted", "RBF", "RBF, SciPy", "IDW", "harmonic", "elastic", "elastic, plain")
 MILLION = 1_000_000
 COLUMNS = {
     "case": "Case",
@@ -27,7 +29,7 @@ COLUMNS = {
 def sizes(quick):
     if quick:
         return {"plate": (5_000,), "ball": (5_000,)}
-    return {"plate": (5_000, 100_000, MILLION), "ball": (100_000, MILLION)}
+    return {"plate": (5_000, MILLION), "ball": (100_000, MILLION)}
 
 
 @cache
@@ -56,9 +58,7 @@ def run(quick):
         mesh_figures(name, 1000)  # Made here, or gmsh would count towards the memory of the first method.
         for count in counts:
             cells = mesh_figures(name, count).get("cells")
-            # On these even meshes stiffening may do harm, which the smallest of them is enough to show.
-            plain = ["elastic, plain"] if count == counts[0] else []
-            for method in ("ours", "ours, unsorted", PEERS[0], "RBF, SciPy", *PEERS[1:], *plain):
+            for method in ("ours", *PEERS) if count == MILLION else WITH_VARIANTS:
                 # Making a mesh of a million cells takes longer than moving it, so only the close contest is repeated.
                 repeat = count < MILLION or (name == "ball" and method in ("ours", "RBF"))
                 runs = 3 if repeat and not quick else 1

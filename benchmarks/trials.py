@@ -20,7 +20,9 @@ COMM = MPI.COMM_WORLD
 # The figures of several ranks, or of several shapes, become one by the worst.
 WORST = {"q_min": min}
 # A peer is tried in so many steps too, unless one step leaves a valid mesh and takes more than so many seconds.
-STEPS, SLOW = 6, 1.0
+STEPS, SLOW = 6, 0.7
+# A run of more seconds than this is not repeated.
+LONG = 1.5
 # Steps help if they raise the least quality by this share.
 GAIN = 0.1
 
@@ -89,7 +91,7 @@ def motion(name, count, method, runs=1, warm=True):
 
     def median(runs, **options):
         rows = []
-        while len(rows) < runs and not (rows and rows[0]["seconds"] > 2 * SLOW):
+        while len(rows) < runs and not (rows and rows[0]["seconds"] > LONG):
             case = cases.load(shape, count)
             rows.append(trial(case, MOVERS[method](case, **options), "unsorted" not in method, peer and warm))
         times = {key: statistics.median(row[key] for row in rows) for key in rows[0] if key.endswith("seconds")}
@@ -97,7 +99,7 @@ def motion(name, count, method, runs=1, warm=True):
 
     row = median(runs, steps=1) if peer else median(runs)
     if peer and warm and "SciPy" not in method and (row["inverted"] or row["checked_seconds"] < SLOW):
-        stepped = median(1, steps=STEPS)
+        stepped = median(1, steps=STEPS) | {"peak_mb": None}  # It would count what the first run left behind.
         row["stepped"] = stepped if helps(stepped, row) else None
     return row if COMM.rank == 0 else None
 
