@@ -63,4 +63,6 @@ def _checked(facets: ArrayLike, count: int) -> Array:
         raise InputError(f"facets must be a list of facet indices, not {given.dtype} of shape {given.shape}")
     if given.size and (given.min() < 0 or given.max() >= count):
         raise InputError(f"facet indices reach {given.min()}..{given.max()}, but this rank has {count} facets")
-    return np.unique(given).astype(np.int32)
+    chosen = np.zeros(count, bool)
+    chosen[given.astype(np.intp).ravel()] = True
+    return np.flatnonzero(chosen).astype(np.int32)

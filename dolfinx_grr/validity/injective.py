@@ -25,6 +25,8 @@ _DEPTH = 20
 _PROBE_LEVEL = _DEPTH + 2
 # Far more than the rounding in inverses and minors, and in values of the map, relative to their terms.
 _MARGIN, _ROUNDING = 1e-10, 1e-12
+# One patch in so many is looked at before all are. A prime does not keep to one row of a grid.
+_SAMPLED = 31
 # Pairs tested at a time, so that temporaries stay in cache.
 _BLOCK = 4096
 
@@ -69,9 +71,9 @@ def boundary_embeds(
     if not np.isfinite(coefficients).all():
         return False
     patches = Patches.covering(basis, coefficients, region.lower, region.upper)
-    # A mild map passes the first test on the whole box at once.
-    low, high = _ranges(patches, coefficients, correction)
-    if _regular(low.min(axis=2, keepdims=True), high.max(axis=2, keepdims=True))[0]:
+    # A mild map passes the first test on the whole box at once. Any other nearly always fails on a few patches already.
+    tried = (_ranges(patches.select(slice(None, None, step)), coefficients, correction) for step in (_SAMPLED, 1))
+    if all(_regular(low.min(axis=2, keepdims=True), high.max(axis=2, keepdims=True))[0] for low, high in tried):
         return True
 
     # A boundary of one piece needs no probe: it cannot lie wholly within the image of the interior.
