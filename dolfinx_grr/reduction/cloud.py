@@ -1,6 +1,7 @@
 """A target as the online fit sees it: a bounded number of points, with no curve or surface through them."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -39,11 +40,6 @@ class Cloud:
     def __init__(self, points: Array, parts: Array, site_parts: Array | None) -> None:
         self.points, self.parts, self.site_parts = points, parts, site_parts
         self._tree = KDTree(self.keyed(points, parts), balanced_tree=False, compact_nodes=False)
-        distances, around = self._tree.query(self._tree.data, list(range(1, min(_AROUND, len(points)) + 1)))
-        # A part may have fewer points than neighbours are asked for.
-        alien = parts[around] != parts[:, None]
-        self._around, reach = np.where(alien, around[:, :1], around), np.where(alien, 0, distances).max(axis=1)
-        self._ordinary = _GAP * np.maximum(reach, quantile(reach, 0.5))
 
     @classmethod
     def of(cls, shapes: Sequence[Shape], site_parts: Array | None, thinned: bool = True) -> "Cloud":
@@ -72,7 +68,7 @@ class Cloud:
 
     def shared(self, misses: Array) -> tuple[float, float]:
         """The largest of the signed misses that neighbours share, and that less two standard deviations of noise."""
-        around = np.sort(misses[self._around], axis=1)
+        around = np.sort(misses[self._neighbours[0]], axis=1)
         largest = float(np.abs(around[:, around.shape[1] // 2]).max())
         return largest, max(largest - 2 * quantile(around[:, -1] - around[:, 0], 0.5) / _SPAN, 0.0)
 
@@ -80,7 +76,21 @@ class Cloud:
         """For some `sites` at `places`: the distance to a point of their part, and the largest ordinary one there."""
         parts = None if self.site_parts is None else self.site_parts[sites]
         distances, nearest = self._tree.query(self.keyed(places, parts))
-        return distances if parts is None else distances * (parts >= 0), self._ordinary[nearest]
+        few = len(self.points) <= 2 * _POINTS[places.shape[1]]
+        reach = self._neighbours[1] if few else self._neighbours_of(nearest)[1]
+        ordinary = _GAP * np.maximum(reach[nearest] if few else reach, quantile(reach, 0.5))
+        return distances if parts is None else distances * (parts >= 0), ordinary
+
+    @cached_property
+    def _neighbours(self) -> tuple[Array, Array]:
+        return self._neighbours_of(np.arange(len(self.points)))
+
+    def _neighbours_of(self, rows: Array) -> tuple[Array, Array]:
+        """Each of some points with its neighbours, and the distance to the farthest of those."""
+        distances, around = self._tree.query(self._tree.data[rows], list(range(1, min(_AROUND, len(self.points)) + 1)))
+        # A part may have fewer points than neighbours are asked for.
+        alien = self.parts[around] != self.parts[rows, None]
+        return np.where(alien, around[:, :1], around), np.where(alien, 0, distances).max(axis=1)
 
 
 class CloudReader:

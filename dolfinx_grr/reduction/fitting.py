@@ -127,7 +127,7 @@ class Fitting:
         if len(cloud.points) < sum(len(shape.points) for shape in shapes):
             cloud = Cloud.of(*self._parts, thinned=False)
             farthest = float(np.abs(fitter.misses(cloud, fit.a, fit.placement)).max())
-        gaps, bare_by = fitter.gaps(cloud, fit.a, fit.placement, np.arange(len(fitter.table.frames)), 0.0)
+        gaps, bare_by = fitter.gaps(cloud, fit.a, fit.placement, np.arange(len(fitter.table.frames)), bound)
         if farthest > bound or bare_by.any():
             return None
         return Distances(gaps.max(), farthest, farthest).scaled(scale)

@@ -8,11 +8,12 @@ on the modes, hardly on the mesh, and the bounds hold for all coefficients.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_grr.arrays import Array, Motion
-from dolfinx_grr.geometry.vectors import determinant, largest_stretch
+from dolfinx_grr.geometry.vectors import components, determinant, dot
 from dolfinx_grr.reduction.modes import Modes
 from dolfinx_grr.reduction.sites import combined
 from dolfinx_grr.validity.cells import Cells
@@ -47,9 +48,9 @@ class CellProof:
         # Reading these tables is most of the work, so they are in single precision. The radii cover its rounding.
         rounding = (modes.size + 4) * np.finfo(np.float32).eps
         radii = radii + rounding * (radii + np.linalg.norm(centres, axis=(1, 2)))
-        self._centres, self._radii = centres.astype(np.float32), radii.astype(np.float32)
-        self._shapes = _shapes(self._z[self._cells.nodes[self._members]])
-        self._worst_shapes = np.maximum.reduceat(self._shapes, self._starts) if found else self._shapes
+        self._centres, self._radii = np.moveaxis(centres, 0, 2).astype(np.float32, order="C"), radii.astype(np.float32)
+        self._shapes = shapes = _shapes(self._z[self._cells.nodes[self._members]])
+        self._ranges = [end.reduceat(shapes, self._starts, 1) if found else shapes for end in (np.minimum, np.maximum)]
         del self._centroids, self._z
 
     @staticmethod
@@ -73,22 +74,24 @@ class CellProof:
         F, delta = combined(self._centres, offset).astype(float), (self._radii @ np.abs(offset)).astype(float)
         if not np.isfinite(F.sum() + delta.sum()):
             return self._members
-        volume, stretches = _bounds(F, delta + _MARGIN)
-        lowest = _least_quality(volume, stretches, self._worst_shapes)
+        bounds = _Bounds.of(F, delta + _MARGIN)
+        lowest = bounds.least_quality(*self._ranges)
 
         def cells_of(clusters: Array) -> tuple[Array, Array]:
             counts = self._counts[clusters]
             owners = clusters.repeat(counts)
             rows = np.arange(len(owners)) + (self._starts[clusters] - np.cumsum(counts) + counts).repeat(counts)
-            bounds = _least_quality(volume[owners], stretches.take(owners, axis=0), self._shapes.take(rows, axis=0))
-            return self._members[rows], bounds
+            shapes = self._shapes.take(rows, axis=1)
+            return self._members[rows], _Bounds(*(b.take(owners, axis=-1) for b in bounds)).least_quality(
+                shapes, shapes
+            )
 
-        cells, bounds = cells_of(_lowest(lowest, _FIRST // _FEWEST))
-        nodes = self._cells.nodes[cells[_lowest(bounds, _FIRST)]]
+        cells, qualities = cells_of(_lowest(lowest, _FIRST // _FEWEST))
+        nodes = self._cells.nodes[cells[_lowest(qualities, _FIRST)]]
         first = Cells(np.arange(nodes.size).reshape(nodes.shape), self._cells.element)
         least = first.quality(motion(self._x[nodes.ravel()])).min() + _MARGIN
-        cells, bounds = cells_of(np.flatnonzero(lowest <= least))
-        return cells[bounds <= least]
+        cells, qualities = cells_of(np.flatnonzero(lowest <= least))
+        return cells[qualities <= least]
 
     def _split(self, members: Array, slopes: Array | None) -> Iterator[tuple[Array, Array, Array]]:
         """Clusters: their cells; the middles of the G_m and of F at the mean shape; and the radii of those."""
@@ -112,38 +115,60 @@ def _lowest(values: Array, count: int) -> Array:
 
 
 def _shapes(corners: Array) -> Array:
-    """The squared singular values, ascending, of the map of determinant 1 from a regular simplex onto each cell."""
+    """A column for each cell: the d eigenvalues of J Jᵀ, ascending, and then its d² entries.
+
+    J maps a regular simplex onto the cell, and is scaled to have determinant 1.
+    """
     dim, centred = corners.shape[2], corners - corners.mean(axis=1, keepdims=True)
     # The second moments of the corners are J Jᵀ / 2 for a regular simplex with edges of length 1, whose edges at a
     # corner have the determinant √((d + 1) / 2^d).
     volumes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / np.sqrt((dim + 1) / 2**dim)
-    return 2 * np.maximum(np.linalg.eigvalsh(centred.mT @ centred), 0) / volumes[:, None] ** (2 / dim)
+    moments = 2 * centred.mT @ centred / volumes[:, None, None] ** (2 / dim)
+    return components(np.hstack([np.maximum(np.linalg.eigvalsh(moments), 0), moments.reshape(-1, dim * dim)]))
 
 
-def _bounds(F: Array, delta: Array) -> tuple[Array, Array]:
-    """For all gradients within δ of F (k, d, d): the least det^(2/d) or 0, and the largest squared singular values."""
-    dim, det = F.shape[1], determinant(F.T)
-    if dim == 2:
-        largest = np.maximum(largest_stretch(F.T), _MARGIN)
-        values = np.column_stack([np.abs(det) / largest, largest])
-    else:
-        values = np.sqrt(np.maximum(np.linalg.eigvalsh(F.mT @ F), 0))
-    least = np.maximum(values - delta[:, None], 0).prod(axis=1) * (det > 0)
-    return least ** (2 / dim), (values + delta[:, None]) ** 2
+class _Bounds(NamedTuple):
+    """What holds for all gradients within `delta` (k,) of F̄ (d, d, k).
 
-
-def _least_quality(volume: Array, stretches: Array, shapes: Array) -> Array:
-    """A lower bound of the radius ratio of moved cells, from the results of `_bounds` and `_shapes`.
-
-    |F J|² is largest when the singular values of the two pair off in order, which bounds the mean ratio η. The radius
-    ratio of a tetrahedron is at least η³ (Liu and Joe, 1994). Of all triangles with one η, the obtuse isosceles one has
-    the least.
+    Attributes:
+        volume: The least det^(2/d), or 0 if one of them may be singular or inverted.
+        stretches: The largest squared singular values, ascending, shape (d, k).
+        metric: F̄ᵀ F̄, shape (d², k).
     """
-    dim = shapes.shape[1]
-    eta = np.minimum(dim * volume / np.einsum("ni,ni->n", stretches, shapes), 1)
-    if dim == 3:
-        return eta**3
-    # It is a regular triangle of base 1, flattened by this factor.
-    flattening = eta / (1 + np.sqrt(1 - eta**2))
-    leg = np.sqrt(1 + 3 * flattening**2) / 2
-    return (2 * leg - 1) / leg**2
+
+    delta: Array
+    volume: Array
+    stretches: Array
+    metric: Array
+
+    @classmethod
+    def of(cls, F: Array, delta: Array) -> "_Bounds":
+        dim, det, metric = len(F), determinant(F), dot(F[:, :, None], F[:, None])
+        if dim == 2:
+            middle = (metric[0, 0] + metric[1, 1]) / 2
+            largest = np.maximum(np.sqrt(middle + np.sqrt(np.abs(middle**2 - det**2))), _MARGIN)
+            values = np.array([np.abs(det) / largest, largest])
+        else:
+            values = np.sqrt(np.maximum(components(np.linalg.eigvalsh(metric.T)), 0))
+        least = np.maximum(values - delta, 0).prod(axis=0) * (det > 0)
+        return cls(delta, least ** (2 / dim), (values + delta) ** 2, metric.reshape(dim * dim, -1))
+
+    def least_quality(self, low: Array, high: Array) -> Array:
+        """A lower bound of the radius ratio of moved cells whose `_shapes` lie between `low` and `high`.
+
+        The mean ratio is η = d det^(2/d) / |F J|². The radius ratio of a tetrahedron is at least η³ (Liu and Joe,
+        1994). Of all triangles with one η, the obtuse isosceles one has the least.
+        """
+        dim = len(self.stretches)
+        # However the cells are turned, |F J|² is largest when the singular values of the two pair off in order.
+        turned = dot(self.stretches, high[:dim])
+        # As they lie, |F J| is at most |F̄ J| + δ times the largest singular value of J.
+        lying = np.maximum(self.metric * high[dim:], self.metric * low[dim:]).sum(axis=0)
+        squares = np.minimum(turned, (np.sqrt(np.abs(lying)) + self.delta * np.sqrt(high[dim - 1])) ** 2)
+        eta = np.minimum(dim * self.volume / squares, 1)
+        if dim == 3:
+            return eta**3
+        # It is a regular triangle of base 1, flattened by this factor.
+        flattening = eta / (1 + np.sqrt(1 - eta**2))
+        leg = np.sqrt(1 + 3 * flattening**2) / 2
+        return (2 * leg - 1) / leg**2

@@ -107,8 +107,8 @@ def test_the_bound_of_the_quality_holds_and_is_nearly_met(comm, dim):
     corners = rng.normal(size=(count, dim + 1, dim))
     F = np.eye(dim) + 0.4 * rng.normal(size=(count, dim, dim))
     change, delta = rng.normal(size=F.shape), rng.uniform(0, 0.2, count) ** 3
-    true = F + change * (delta / np.linalg.norm(change, 2, axis=(1, 2)))[:, None, None]
+    true = F + change * (delta / np.linalg.norm(change, axis=(1, 2)))[:, None, None]
     cells = Cells(np.arange(count * (dim + 1)).reshape(count, -1), element)
     quality = cells.quality((corners @ true.mT).reshape(-1, dim)) * (np.linalg.det(true) > 0)
-    bound = proof._least_quality(*proof._bounds(F, delta), proof._shapes(corners))
+    bound = proof._Bounds.of(np.moveaxis(F, 0, 2), delta).least_quality(*[proof._shapes(corners)] * 2)
     assert (bound <= quality + 1e-12).all() and (bound > (0.95 if dim == 2 else 0.6) * quality).any()
