@@ -61,7 +61,7 @@ class Map:
         z, rotation = self.frame.inward(self._checked(points)), self.frame.rotation
         slopes = np.stack([self._field(z, k) for k in range(self.dim)], axis=2)
         gradient = np.eye(self.dim) + rotation @ slopes @ rotation.T
-        return gradient[0] if np.ndim(points) == 1 else gradient
+        return gradient[0] if np.ndim(points) == 1 and len(z) else gradient
 
     def inverse(self, points: ArrayLike) -> Array:
         """The points that Φ takes to these. Raises a RegistrationError if one is not found."""

@@ -120,12 +120,14 @@ class RegistrationProblem:
         began, reference = time.perf_counter(), self._reference
         with collective(reference.comm):
             shape = as_shape(target, reference.dim)
+            shape = shape if matched else shape.outer()
             if matched and len(shape.points) != len(self._source):
                 raise InputError(f"the source has {len(self._source)} points, but the target has {len(shape.points)}")
             tolerance = None if tolerance is None else positive(tolerance, "the tolerance")
             steps = None if steps is None else whole_number(steps, "steps", 1)
             a = np.zeros(self._space.size) if start is None else self._coefficients(start)
         agree(reference.comm, "the target", shape.points)
+        agree(reference.comm, "the start", np.empty(0) if start is None else start.coefficients)
         with one_blas_thread(), self._discretization.formulation.unmoved():
             matcher: Matcher
             if matched:

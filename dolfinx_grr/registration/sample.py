@@ -105,7 +105,7 @@ class CellSample:
         if len(self.pool) == len(cells):
             return cells, self.reference.x
         used, nodes = np.unique(cells.nodes[self.pool], return_inverse=True)
-        return Cells(nodes.reshape(len(self.pool), -1), cells.element), self.reference.x[used]
+        return Cells(nodes.reshape(-1, cells.nodes.shape[1]), cells.element), self.reference.x[used]
 
     @cached_property
     def _chosen(self) -> Array:

@@ -8,6 +8,8 @@ import numpy as np
 from dolfinx_grr.arrays import Array, positive
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.objectives.energy import Energy
+from dolfinx_grr.objectives.integral import Integral
+from dolfinx_grr.objectives.mesh_barrier import MeshBarrier
 from dolfinx_grr.objectives.objective import Objective
 from dolfinx_grr.solvers.constrained import Constrained
 from dolfinx_grr.solvers.pdipm_statements import pdipm_below_bound
@@ -124,11 +126,14 @@ class Inverted(Constrained):
 
     def _reweighted(self, energy: Energy, regularizer: float, barrier: float) -> Energy:
         """A sum of f and b with these weights, on the tables of `energy`."""
-        first = 0 if self.constraint is None else len(energy.integrals) - len(self.constraint.terms)
-        weights = [
-            barrier if i >= first and term.term.is_barrier else regularizer
-            for i, (_, term) in enumerate(energy.integrals)
+        # The energy may hold more than the objective's terms, such as springs against folds. Those belong to f.
+        barriers = [
+            i
+            for i, (_, integral) in enumerate(energy.integrals)
+            if isinstance(integral, Integral | MeshBarrier) and integral.term.is_barrier
         ]
+        bounded = barriers if self.constraint is None else barriers[-len(self.constraint.terms) :]
+        weights = [barrier if i in bounded else regularizer for i in range(len(energy.integrals))]
         weighted = copy.copy(energy)
         weighted.h2 = regularizer * energy.h2
         weighted.integrals = tuple(

@@ -51,6 +51,7 @@ def test_many_points_give_what_few_give(dim):
 def test_points_come_back_in_the_shape_that_they_had():
     map = random_map(2)
     assert map([0.2, 0.3]).shape == (2,) and map(np.empty((0, 2))).shape == (0, 2)
+    assert map.gradient([]).shape == (0, 2, 2)
     assert np.array_equal(map([[0.2, 0.3, 0]]), [[*map([0.2, 0.3]), 0]])
     for bad, cause in (([[0.2, 0.3, 0.1]], "3D"), ([[np.nan, 0]], "NaN")):
         with pytest.raises(grr.InputError, match=cause):

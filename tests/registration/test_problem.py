@@ -1,5 +1,7 @@
 """RegistrationProblem: continuation, unsorted targets, large and tiny meshes, and bad input."""
 
+from dataclasses import replace
+
 import basix.ufl
 import dolfinx
 import numpy as np
@@ -10,6 +12,7 @@ import dolfinx_grr as grr
 from dolfinx_grr import examples
 from dolfinx_grr.geometry.distance import Locator
 from dolfinx_grr.registration import problem as module
+from dolfinx_grr.registration.sample import CellSample
 
 serial = pytest.mark.serial
 X, Y = three_points(0.5)
@@ -82,6 +85,31 @@ def test_rounds_remove_the_error_of_cpd():
         for matching in (grr.CPD(rounds=0), None)
     )
     assert refined < 1e-3 < plain < 2e-2
+
+
+@serial
+def test_the_inner_interfaces_of_a_target_are_left_out(holed):
+    """As `read_shape` gives them for a mesh of two zones."""
+    (mesh, x), corners = holed, 0.5 + 0.11 * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1], [0, -0.5], [0, 0.5]])
+    facets = np.array([[0, 1], [1, 2], [2, 3], [3, 0], [4, 5]])
+    problem = grr.RegistrationProblem(mesh, x, splines(), grr.H2())
+    plain, zoned = grr.Shape(corners[:4], facets[:4]), grr.Shape(corners, facets, inner=np.arange(5) == 4)
+    assert np.array_equal(problem.solve(zoned).map(x), problem.solve(plain).map(x))
+
+
+def test_a_rank_that_has_cells_but_monitors_none():
+    sample = CellSample.draw(unit_mesh(), 10, 20, by_measure=True)
+    empty = replace(sample, **{name: getattr(sample, name)[:0] for name in ("pool", "shares", "chances", "tickets")})
+    assert len(empty.distortion(np.asarray)) == 0 and not empty.domain().shares.any()
+
+
+def test_a_start_that_differs_between_the_ranks_is_refused(comm):
+    if comm.size == 1:
+        pytest.skip("needs two ranks")
+    problem = grr.RegistrationProblem(unit_mesh(), X, splines(), grr.H2())
+    start = problem.solve(Y, matched=True).map
+    with pytest.raises(grr.InputError, match="the start differs"):
+        problem.solve(Y, matched=True, start=start if comm.rank == 0 else None)
 
 
 def test_the_barrier_of_a_large_mesh_is_sampled_and_still_holds(comm):

@@ -6,6 +6,8 @@ from landmarks import barrier_value, coefficients, least_jacobian, splines, thre
 from scipy.optimize import lsq_linear
 
 import dolfinx_grr as grr
+from dolfinx_grr.registration.discretization import Discretization
+from dolfinx_grr.registration.pinches import Pinches
 
 serial = pytest.mark.serial
 METHODS = pytest.mark.parametrize("method", ["auto", "pdipm"])
@@ -230,3 +232,11 @@ def test_a_bound_that_the_identity_breaks_is_infeasible(method):
 def test_bad_statements_are_refused(build, message):
     with pytest.raises(grr.InputError, match=message):
         build()
+
+
+def test_springs_against_folds_do_not_take_the_place_of_the_constraint():
+    (x, y), statement = three_points(0.85), grr.Inverted(1e-4, 1, constraint=grr.ExpMesh())
+    problem = grr.RegistrationProblem(unit_mesh(), x, splines(), grr.H2(), statement)
+    plain, pinch = problem._discretization, Pinches(np.array([[0.9, 0.9]]), np.eye(2)[None], 0.1)
+    problem._discretization = Discretization(plain.formulation, plain.space, plain.sample.with_pinches(pinch))
+    assert 0.99 < barrier_value(problem, problem.solve(y, matched=True).map) <= 1
