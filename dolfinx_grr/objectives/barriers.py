@@ -29,9 +29,12 @@ class Barrier(Term):
     is_barrier = True
     cap: float = field(default=12.0, kw_only=True)
 
+    def __post_init__(self) -> None:
+        positive(self.cap, "cap")
+
     @abstractmethod
     def _exponent(self, domain: Domain) -> Any:
-        """z."""
+        """z, as a UFL expression in `domain.u`."""
 
     def _form(self, domain: Domain) -> ufl.Form:
         z, cap = self._exponent(domain), domain.constant(self.cap)
@@ -57,7 +60,8 @@ class ExpJacobian(Barrier):
     epsilon: float = 0.1
 
     def __post_init__(self) -> None:
-        positive(self.epsilon, "epsilon"), positive(self.cap, "cap")
+        super().__post_init__()
+        positive(self.epsilon, "epsilon")
 
     def _exponent(self, domain: Domain) -> Any:
         epsilon = domain.constant(self.epsilon)
@@ -76,7 +80,8 @@ class ExpMesh(Barrier):
     reference: Literal["undeformed", "equilateral"] = "undeformed"
 
     def __post_init__(self) -> None:
-        positive(self.kappa, "kappa"), positive(self.cap, "cap")
+        super().__post_init__()
+        positive(self.kappa, "kappa")
         if self.reference not in ("undeformed", "equilateral"):
             raise InputError(f'reference must be "undeformed" or "equilateral", not {self.reference!r}')
 
@@ -96,7 +101,7 @@ class ExpMesh(Barrier):
         return conditional(gt(shape, floor), max_value(shape, floor) ** (-4 / d), tangent)
 
     def _convex_part(self, domain: Domain, v: Any, w: Any) -> Any:
-        """Exact at a similarity, where z' vanishes and Gauss-Newton alone would feel no stiffness."""
+        """Exact at a similarity, where z' vanishes and Gauss-Newton alone would give no stiffness."""
         d, F = domain.dim, self._from_reference(domain, Identity(domain.dim) + grad(domain.u))
         shear_v, shear_w = (dev(sym(self._from_reference(domain, grad(f)) * F.T)) for f in (v, w))
         return 8 * d * self._distortion(domain) * inner(shear_v, shear_w) / inner(F, F) ** 2

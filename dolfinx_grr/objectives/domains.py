@@ -32,12 +32,8 @@ class Nodes:
     """
 
     def __init__(self, comm: MPI.Comm, points: Array, cells: Array) -> None:
-        self.comm, self.points, self.cells, self.dim = (
-            comm,
-            points,
-            np.ascontiguousarray(cells, np.int64),
-            points.shape[1],
-        )
+        self.comm, self.dim = comm, points.shape[1]
+        self.points, self.cells = points, np.ascontiguousarray(cells, np.int64)
         self.displacement: Array = np.zeros(points.shape)
         self.offset: Array | float = 0.0
         self._change: tuple[Array, Array] | None = None
@@ -72,6 +68,7 @@ class Domain(Nodes):
         space = fem.functionspace(mesh, basix.ufl.element("Lagrange", mesh.basix_cell(), degree, variant, shape=(dim,)))
         self.u = fem.Function(space)
         if Element.of(mesh).affine and degree == 1:
+            # The degrees of freedom are the nodes, which are quicker to copy than to tabulate.
             points = np.zeros((len(self.u.x.array) // dim, dim))
             points[space.dofmap.list] = mesh.geometry.x[mesh.geometry.dofmaps[0], :dim]
         else:

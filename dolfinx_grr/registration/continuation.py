@@ -11,6 +11,10 @@ from dolfinx_grr.matching.align import fit_similarity
 _LEAST_TURN = np.radians(30)
 # No step turns further, lest its chord cut through the shape.
 _TURN_OF_A_STEP = np.radians(30)
+# All groups turn as one body if one similarity carries them to within this part of their radius.
+_ONE_BODY = 0.2
+# Keeps a turn by a whole number of steps, such as 90°, from taking one more because of rounding or a slight strain.
+_STEP_ALLOWANCE = 0.013
 # A step this short that still fails means that there is no way.
 _SHORTEST_STEP = 1 / 100
 
@@ -23,13 +27,13 @@ class Path:
 
     def __init__(self, source: Array, target: Array, groups: Array) -> None:
         self.source, self.target = source, target
-        together = lengths(fit_similarity(source, target)(source) - target).max()
-        if together < 0.2 * lengths(source - source.mean(axis=0)).max() and _angle(source, target) > _LEAST_TURN:
+        miss = lengths(fit_similarity(source, target)(source) - target).max()
+        if miss < _ONE_BODY * lengths(source - source.mean(axis=0)).max() and _angle(source, target) > _LEAST_TURN:
             groups = np.zeros_like(groups)
         members = [np.flatnonzero(groups == group) for group in np.unique(groups)]
         self._turning = [rows for rows in members if _angle(source[rows], target[rows]) > _LEAST_TURN]
         turn = max((_angle(source[rows], target[rows]) for rows in self._turning), default=0.0)
-        self.longest_step = 1 / max(1, int(np.ceil(turn / _TURN_OF_A_STEP - 0.013)))
+        self.longest_step = 1 / max(1, int(np.ceil(turn / _TURN_OF_A_STEP - _STEP_ALLOWANCE)))
 
     def __call__(self, t: float) -> Array:
         if t >= 1:
@@ -49,6 +53,7 @@ def _angle(x: Array, y: Array) -> float:
 
 
 def _part_of(rotation: Array, t: float) -> Array:
+    """The rotation about the same axis by t times the angle."""
     from scipy.spatial.transform import Rotation
 
     dim, full = len(rotation), np.eye(3)

@@ -12,13 +12,24 @@ from dolfinx_grr.matching.cpd import coherent_point_drift
 from dolfinx_grr.matching.matches import Distances, Matcher, Matches
 from dolfinx_grr.matching.projection import Projection
 from dolfinx_grr.matching.reduced_cpd import reduced_drift
+from dolfinx_grr.objectives.smoothness import H2
+from dolfinx_grr.registration.discretization import Discretization, Formulation
+from dolfinx_grr.registration.iterate import Iterate
+from dolfinx_grr.registration.loop import Loop
+from dolfinx_grr.registration.prescribed import Prescribed
+from dolfinx_grr.registration.walls.walls import Demands, Walls
 from dolfinx_grr.shape import Shape
+from dolfinx_grr.solvers.statement import Tikhonov
 from dolfinx_grr.spaces.reduced import ReducedSpace
 from dolfinx_grr.spaces.space import Space, whole_number
 from dolfinx_grr.validity.reference import Reference
 
 # The paper's β = λ = 1 are for source points of this size.
 _PAPER_SIZE = 3.0
+# ξ of the first and of the last round of closest points, for a source of size 1 and weight 1.
+_ROUNDS_XI = 1e-6, 1e-9
+# In those rounds, a slide along the target costs this much beside a miss.
+_TANGENTIAL_WEIGHT = 0.03
 
 
 @dataclass(frozen=True)
@@ -58,6 +69,22 @@ class CPD:
         else:
             moved = coherent_point_drift(source, projection.points, beta=beta, lam=lam, w=self.w).points
         return DriftMatcher(source, moved, projection)
+
+    def partners(self, matcher: "DriftMatcher", problem: Discretization) -> Array:
+        """The partners after the rounds, each of which fits the smoothest map to the closest points. Collective."""
+        first, space = matcher.first(), problem.space
+        if not matcher.continuous:
+            return first.target
+        mesh, reference = problem.formulation.mesh, problem.formulation.reference
+        weight = space.box.volume * (extent(first.source) or reference.size) ** (4 - reference.dim)
+        smoothest = Discretization(Formulation(mesh, reference, weight * H2(), {}), space, problem.sample)
+        statements = [Tikhonov(float(xi)) for xi in np.geomspace(*_ROUNDS_XI, self.rounds)]
+        walls = Walls(reference.dim)
+        loop = Loop([matcher], walls, Prescribed(statements, tangential_weight=_TANGENTIAL_WEIGHT))
+        drifted = loop.solve(Iterate(smoothest, np.zeros(space.size)), Demands(first, None, walls))
+        demands = loop.run(drifted, solved=True).demands
+        assert demands is not None
+        return demands.matches.target
 
 
 class DriftMatcher(Matcher):

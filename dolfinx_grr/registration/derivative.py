@@ -70,6 +70,7 @@ class _Linearization:
         formulation, space, map = discretization.formulation, discretization.space, derivative.map
         self.comm, self._dim, self._space = formulation.reference.comm, map.dim, space
         self._misfit, self._count = penalty.misfit, len(derivative.source)
+        # The source point of each row of the misfit. Of very many points only some are fitted.
         self._rows = np.arange(self._count)
         if not np.array_equal(derivative.source, derivative.fitted):
             self._rows = KDTree(derivative.source).query(derivative.fitted)[1]
@@ -81,6 +82,7 @@ class _Linearization:
         with formulation.unmoved():
             self._factor: Factor = penalty.factor(derivative.a)
             self._hessian = penalty.hessian(derivative.a)
+        # The finish, the splines at its nodes, and its interpolant at the mesh's nodes.
         self._finish: tuple[LinearizedFinish, Table, Matrix] | None = None
         if finish is not None and len(finish.nodes):
             moved = map.frame.inward(map(map.frame.outward(finish.nodes))) - finish.nodes
@@ -111,10 +113,8 @@ class _Linearization:
     def backward(self, d_nodes: Array) -> Array:
         forces = d_nodes @ self._to_user
         forces[self._owned :] = 0
-        load, pulls = (
-            reduce_all(self.comm, self._at_nodes.adjoint(forces @ self._to_frame)),
-            np.zeros((self._count, self._dim)),
-        )
+        load = reduce_all(self.comm, self._at_nodes.adjoint(forces @ self._to_frame))
+        pulls = np.zeros((self._count, self._dim))
         if self._finish is not None:
             finish, smooth, local = self._finish
             on_smooth, on_steps = finish.backward(reduce_all(self.comm, local.T @ forces))

@@ -42,7 +42,7 @@ def finished(
     if not walls.in_misfit and source is None:
         return smooth
     width = WIDTH
-    while True:
+    while True:  # At most twice: the first correction tells how wide it must be.
         finish = Finish(walls, smooth.basis, source, width)
         if len(finish.nodes) == 0:
             return smooth
@@ -60,6 +60,7 @@ def width_for(remainder: float) -> float:
 
 
 def _distinct(points: Array) -> bool:
+    """Whether no point is given twice. One with two partners has no exact finish that is worth having."""
     from scipy.spatial import KDTree
 
     return not len(KDTree(points).query_pairs(_EXACT, output_type="ndarray"))

@@ -17,10 +17,12 @@ def choose_frame(moving: Array, sliding: list[Patch], fixed: list[Patch]) -> Fra
             axes.append(patch.normal)
     centred = moving - moving.mean(axis=0)
     if len(axes) < dim - 1:
+        # Principal axes across the walls' normals. One whose moment is close to another's is not well defined.
         across = np.linalg.svd(np.array([*axes, np.zeros(dim)]))[2][len(axes) :].T
         moments, turned = np.linalg.eigh((centred @ across).T @ (centred @ across))
         distinct = np.diff(moments) > 0.05 * moments[1:]
         axes += list((across @ turned).T[np.r_[True, distinct] & np.r_[distinct, True]])
+    # The user's own axes fill what is still open.
     for candidate in sorted(np.eye(dim), key=lambda e: round(sum(float(e @ axis) ** 2 for axis in axes), 6)):
         if len(axes) < dim and lengths(rest := candidate - sum((candidate @ axis) * axis for axis in axes)) > 0.3:
             axes.append(unit(rest))

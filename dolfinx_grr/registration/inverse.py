@@ -21,8 +21,8 @@ def invert(basis: TensorBasis, field: Field, y: Array) -> Array:
     from scipy.spatial import KDTree
 
     seeds = _seeds(basis)
-    upright = np.linalg.det(_gradient(field, seeds)) > 0
-    seeds = seeds[upright] if upright.sum() >= _STARTS else seeds
+    unfolded = np.linalg.det(_gradient(field, seeds)) > 0
+    seeds = seeds[unfolded] if unfolded.sum() >= _STARTS else seeds
     tree = KDTree(seeds + field(seeds, None))
     size = np.subtract(basis.box.upper, basis.box.lower).max()
     tolerance = 1e-13 * (size + np.abs(y).max(axis=1, initial=0))

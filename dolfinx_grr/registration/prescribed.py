@@ -19,8 +19,8 @@ class Partners(Matcher):
     """Points with known partners. Unlike `Pairs` it fits every one, for a statement may bound every miss."""
 
     def __init__(self, source: Array, target: Array) -> None:
-        zeros = np.zeros(len(source))
-        self._matches = Matches(source, target, np.zeros_like(source), zeros + 1 / len(source), zeros, zeros)
+        zeros, weight = np.zeros(len(source)), np.full(len(source), 1 / len(source))
+        self._matches = Matches(source, target, np.zeros_like(source), weight, spacing=zeros, slack=zeros)
 
     def first(self) -> Matches:
         return self._matches
@@ -40,6 +40,7 @@ class Subproblems:
 
     def __call__(self, discretization: Discretization, demands: Demands) -> tuple[Subproblem, Array]:
         formulation, source, wanted = discretization.formulation, demands.matches.source, demands.wanted
+        # What takes a displacement from the coordinates of the work to the user's, in which a statement is written.
         linear = None if formulation.frame is None else formulation.frame.scale * formulation.frame.rotation
         if linear is not None and formulation.placement is not None:
             linear = formulation.placement.scale * linear @ formulation.placement.rotation
@@ -57,7 +58,7 @@ class Prescribed(Schedule):
 
     Args:
         statements: In their order.
-        accepts: Judges an iterate.
+        accepts: Judges an iterate. By default every one is accepted.
         subproblems: To share with other runs.
         tangential_weight: If given, points may slide along the target at this cost beside a miss.
     """
@@ -67,16 +68,13 @@ class Prescribed(Schedule):
     def __init__(
         self,
         statements: Sequence[Statement],
-        accepts: Callable[[Iterate], bool],
+        accepts: Callable[[Iterate], bool] = lambda iterate: True,
         subproblems: Subproblems | None = None,
         tangential_weight: float | None = None,
     ) -> None:
         self.statement, *self._coming = statements
-        self._accepts, self._subproblems, self._tangential_weight = (
-            accepts,
-            subproblems or Subproblems(),
-            tangential_weight,
-        )
+        self._accepts, self._tangential_weight = accepts, tangential_weight
+        self._subproblems = subproblems or Subproblems()
 
     def subproblem(self, iterate: Iterate, demands: Demands, intermediate: bool) -> tuple[Subproblem, Array]:
         subproblem, wanted = self._subproblems(iterate.discretization, demands)
@@ -92,3 +90,8 @@ class Prescribed(Schedule):
             return last
         self.statement = self._coming.pop(0)
         return last.iterate
+
+
+def convergence_notes(iterate: Iterate) -> tuple[str, ...]:
+    """What the report should say about the solve of a user's statement."""
+    return () if iterate.converged else ("the optimizer stopped before it had converged",)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_grr.arrays import Array, as_points, extent, positive
+from dolfinx_grr.arrays import Array, as_points, positive
 from dolfinx_grr.errors import InputError, RegistrationError
 from dolfinx_grr.geometry.distance import Locator
 from dolfinx_grr.matching.matches import Matcher
@@ -18,13 +18,13 @@ from dolfinx_grr.objectives.smoothness import H2
 from dolfinx_grr.parallel import agree, collective, one_blas_thread
 from dolfinx_grr.registration.boundary_layer import FirstCells
 from dolfinx_grr.registration.continuation import Path
-from dolfinx_grr.registration.cpd import CPD, DriftMatcher
+from dolfinx_grr.registration.cpd import CPD
 from dolfinx_grr.registration.derivative import Derivative
 from dolfinx_grr.registration.discretization import Discretization, Formulation
 from dolfinx_grr.registration.iterate import Iterate
 from dolfinx_grr.registration.loop import Loop, Round
 from dolfinx_grr.registration.map import Map
-from dolfinx_grr.registration.prescribed import Partners, Prescribed, Subproblems
+from dolfinx_grr.registration.prescribed import Partners, Prescribed, Subproblems, convergence_notes
 from dolfinx_grr.registration.report import conclude
 from dolfinx_grr.registration.result import Result
 from dolfinx_grr.registration.sample import CellSample
@@ -41,9 +41,6 @@ if TYPE_CHECKING:
 
 # The mesh barrier is assembled on all cells of a mesh up to this size, and on a sample of a larger one.
 _BARRIER_CELLS = 20_000
-# In the closest-point rounds after CPD: ξ of the first and of the last, for a source of size 1 and weight 1; and the
-# cost of a slide along the target beside a miss.
-_ROUNDS_XI, _TANGENTIAL_WEIGHT = (1e-6, 1e-9), 0.03
 
 
 class RegistrationProblem:
@@ -74,7 +71,7 @@ class RegistrationProblem:
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
         self._reference = reference = Reference.of(mesh)
-        self._mesh, self._space = mesh, space
+        self._space = space
         self._objective = H2() + ExpMesh() if objective is None else objective
         self._statement = Tikhonov() if statement is None else statement
         self._matching = CPD() if matching is None else matching
@@ -90,7 +87,7 @@ class RegistrationProblem:
             formulation = Formulation(mesh, reference, self._objective, self._options)
             sample = CellSample.draw(mesh, _BARRIER_CELLS, 10 * _BARRIER_CELLS, by_measure=True)
             self._discretization = Discretization(formulation, space, sample)
-            self._energy = self._discretization.energy
+            self._energy = self._discretization.energy  # Compiles the forms now, and not in the first solve.
 
     def solve(
         self,
@@ -134,10 +131,9 @@ class RegistrationProblem:
                 matcher = partners = Partners(self._source, shape.points)
             else:
                 matcher = self._matching.matcher(reference, self._source, shape, self._space)
-                partners = Partners(self._source, self._closest_points(matcher))
+                partners = Partners(self._source, self._matching.partners(matcher, self._discretization))
 
             def concluded(iterate: Iterate, iterations: int, tolerance: float | None, certify: bool) -> Result:
-                cut_short = () if iterate.converged else ("the optimizer stopped before it had converged",)
                 return conclude(
                     reference,
                     iterate.map,
@@ -147,7 +143,7 @@ class RegistrationProblem:
                     iterations=iterations,
                     seconds=time.perf_counter() - began,
                     outliers=matcher.outliers,
-                    notes=shape.notes + cut_short + self._options.notes(),
+                    notes=shape.notes + convergence_notes(iterate) + self._options.notes(),
                     certify=certify,
                 )
 
@@ -171,32 +167,17 @@ class RegistrationProblem:
             domain, comm = self._reference.domain, self._reference.comm
             return direct or (iterate.verdict.valid and (not certify or iterate.map.certify(domain, comm).certified))
 
-        loop, first = (
-            Loop([partners], self._walls, Prescribed([self._statement], accepts, self._subproblems)),
-            partners.first(),
-        )
+        loop = Loop([partners], self._walls, Prescribed([self._statement], accepts, self._subproblems))
+        first = partners.first()
         path = Path(start(first.source) if start.a.any() else first.source, first.target, self._groups)
         longest = 1 / steps if steps else 1.0 if direct else path.longest_step
         demands = Demands(first, None, self._walls)
         if longest < 1:
+            # A statement that is infeasible at the target is not worth the steps that lead there.
             self._statement.screen(*self._subproblems(start.discretization, demands))
         iterate, arrived = loop.approach(start, path, first, longest)
         last = Round(iterate, self._statement, demands) if arrived else loop.run(iterate)
         return loop.reviewed(last).iterate, loop.iterations
-
-    def _closest_points(self, matcher: DriftMatcher) -> Array:
-        """The partners after CPD's rounds, each of which fits the smoothest map to the closest points."""
-        first, space = matcher.first(), self._space
-        if not matcher.continuous:
-            return first.target
-        weight = space.box.volume * (extent(self._source) or self._reference.size) ** (4 - self._reference.dim)
-        formulation = Formulation(self._mesh, self._reference, weight * H2(), {})
-        start = Iterate(Discretization(formulation, space, self._discretization.sample), np.zeros(space.size))
-        statements = [Tikhonov(float(xi)) for xi in np.geomspace(*_ROUNDS_XI, self._matching.rounds)]
-        loop = Loop([matcher], self._walls, Prescribed(statements, lambda _: True, None, _TANGENTIAL_WEIGHT))
-        demands = loop.run(loop.solve(start, Demands(first, None, self._walls)), solved=True).demands
-        assert demands is not None
-        return demands.matches.target
 
     def _derivative(self, solved: Iterate, partners: Partners) -> Derivative | None:
         if not isinstance(statement := self._statement, Tikhonov):

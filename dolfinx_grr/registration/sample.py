@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 # Beyond this distortion all cells are equally urgent.
 _URGENT = 30.0
-# A sample that has only missed the very worst cell is within this factor of it.
+# A cell that is left out counts as worse than those in the sample only by more than this factor.
 _OVERLOOKED = 1.05
 # Below this distortion, a cell outside the pool is not worth another solve.
 _HARMLESS = 4.0
@@ -73,8 +73,9 @@ class CellSample:
         """
         reference = Reference.of(mesh)
         keys = reference.numbers.astype(np.uint64)
-        weights = reference.cells.measures(reference.x) if by_measure else _attention(reference)
+        weights = reference.cells.measures(reference.x) if by_measure else _quality_weights(reference)
         shares = weights / mesh.comm.allreduce(weights.sum())
+        # A cell is drawn by half its share, but no less often than an even draw would take it.
         interest = np.maximum(shares / 2, 1 / reference.count)
         in_pool = np.minimum(monitored * interest, 1)
         pool = np.flatnonzero(uniform(keys) < in_pool)
@@ -135,11 +136,9 @@ class CellSample:
 
     def with_pinches(self, more: Pinches) -> "CellSample":
         """With these too, in the coordinates of the work."""
-        return (
-            replace(self, pinches=more if self.pinches is None else self.pinches.join(more))
-            if len(more.places)
-            else self
-        )
+        if len(more.places) == 0:
+            return self
+        return replace(self, pinches=more if self.pinches is None else self.pinches.join(more))
 
     def overlooks(self, distortion: Array) -> bool:
         """Whether a cell of the pool that is left out is clearly worse than all that are in. Collective."""
@@ -200,11 +199,12 @@ def _tickets(reference: Reference, pool: Array, inward: Motion) -> Array:
     return (ranks[start : start + len(pool)] * _GOLDEN + 0.5) % 1
 
 
-def _attention(reference: Reference) -> Array:
+def _quality_weights(reference: Reference) -> Array:
     """Weights under which the few cells that will set the least quality outweigh the many others.
 
     Those are the poorest ones, and those at the boundary, where a smooth map distorts most.
     """
+    # The quality to the power -12.
     weights = np.square(np.square(1 / np.maximum(reference.qualities, _POOR)))
     weights *= weights * weights
     weights[reference.outer] *= max(1, _OUTER * reference.count / reference.comm.allreduce(len(reference.outer)))

@@ -15,7 +15,7 @@ def solve_statement(
 ) -> tuple[Iterate, int]:
     """The solution and its iterations. Knots are refined while the statement is infeasible. Collective."""
     iterate = Iterate(Discretization(formulation, fit.discretization.space, fit.discretization.sample), fit.a)
-    loop = Loop([partners], walls, Prescribed([statement], lambda _: True))
+    loop = Loop([partners], walls, Prescribed([statement]))
     while True:
         try:
             return loop.run(iterate).iterate, loop.iterations

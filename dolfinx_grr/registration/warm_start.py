@@ -33,13 +33,14 @@ _LATEST: "weakref.WeakKeyDictionary[Map, Discretization]" = weakref.WeakKeyDicti
 
 
 def remember(map: Map, state: EndState, discretization: Discretization) -> None:
+    """Keep what a run that starts from this map can reuse."""
     _STATES[map] = state
     _LATEST.clear()
     _LATEST[map] = discretization
 
 
 def recall(map: Map, setup: MeshSetup) -> tuple[EndState | None, Discretization | None]:
-    """What is known of the run that made a map on this mesh. Nothing is of one from a file. Collective."""
+    """What is known of the run that made a map on this mesh. Nothing is known of a map from a file. Collective."""
     state, latest = _STATES.get(map), _LATEST.get(map)
     known = np.array([state is not None and state.sample.reference is setup.reference, latest is not None])
     setup.reference.comm.Allreduce(MPI.IN_PLACE, known, op=MPI.LAND)
@@ -60,6 +61,7 @@ def take_as_minimizer(discretization: Discretization, a: Array, steps: Array, pe
     if penalty is not None:
         misfit = penalty.misfit
         before = misfit.wanted - np.vstack([steps, 0 * misfit.wanted[len(steps) :]])
+        # The misfit's slope is that for the partners before their steps, and its value leaves out what the steps add.
         added = replace(misfit, wanted=misfit.wanted - before)(0 * a)[0]
         value, gradient = (misfit(a)[0] - added) / penalty.xi, replace(misfit, wanted=before)(a)[1] / penalty.xi
     energy.subtract_tangent(a, share, value, gradient)

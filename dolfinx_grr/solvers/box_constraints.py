@@ -114,9 +114,9 @@ class BoxConstraints:
         """
         energy, smoothest, program = self.subproblem.energy, self.smoothest, self.models.quadratic
         smoothest_value = energy(smoothest.d)[0]
-        if not start.any() and smoothest_value <= smoothest.d @ (program.metric @ smoothest.d) + abs(
-            self.models.identity_value
-        ):
+        # Twice the quadratic part, and the value at the identity: only an active barrier adds more.
+        expected = smoothest.d @ (program.metric @ smoothest.d) + abs(self.models.identity_value)
+        if not start.any() and smoothest_value <= expected:
             return smoothest, program, 0
         a, (value, gradient) = start, energy(start)
         for taken in range(1, _ENTRY_STEPS + 1):

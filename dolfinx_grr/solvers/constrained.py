@@ -42,13 +42,12 @@ class _Pointwise(Constrained):
         return objective
 
     def screen(self, subproblem: Subproblem, wanted: Array) -> None:
-        BoxConstraints(subproblem, wanted, self._delta).smoothest  # noqa: B018
+        BoxConstraints(subproblem, wanted, self._delta).smoothest  # noqa: B018  It raises Infeasible.
 
     def solve(self, subproblem: Subproblem, wanted: Array, start: Array) -> Minimum:
         constraints = BoxConstraints(subproblem, wanted, self._delta)
-        return (
-            pdipm_within_box(constraints, start) if self._by_pdipm(subproblem) else minimize_by_sqp(constraints, start)
-        )
+        minimize = pdipm_within_box if self._by_pdipm(subproblem) else minimize_by_sqp
+        return minimize(constraints, start)
 
 
 @dataclass(frozen=True)

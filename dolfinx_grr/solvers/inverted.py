@@ -41,7 +41,8 @@ class Inverted(Constrained):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        positive(self.xi, "xi"), positive(self.delta, "delta")
+        positive(self.xi, "xi")
+        positive(self.delta, "delta")
         given = self.constraint
         if given is not None and not (isinstance(given, Objective) and all(t.is_barrier for _, t in given.terms)):
             raise InputError(f"the constraint must be ExpJacobian, ExpMesh or a sum of them, not {given!r}")
@@ -72,17 +73,14 @@ class Inverted(Constrained):
         misfit, barrier = Misfit(subproblem.table, wanted), self._reweighted(subproblem.energy, 0, 1)
         free = Penalty(self._reweighted(subproblem.energy, 1, 0), self.xi, misfit)
         factor = subproblem.cached(self, lambda: free.factor(None))
-        options = {} if self._by_pdipm(subproblem) else subproblem.options
+        by_pdipm = self._by_pdipm(subproblem)
+        options = {} if by_pdipm else subproblem.options
         solution = free.minimize(free.best_start(start, factor), factor, options)
-        if not self._by_pdipm(subproblem):
-            if barrier(solution.a)[0] > self.delta:
-                solution = self._search_multiplier(
-                    subproblem, misfit, start, solution, options, _ROUGH_SLACK if subproblem.intermediate else _SLACK
-                )
-        else:
-            # PDIPM has no merit function, so it must start near the solution.
-            if barrier(solution.a)[0] > self.delta:
-                solution = self._search_multiplier(subproblem, misfit, start, solution, options, _ROUGH_SLACK)
+        if barrier(solution.a)[0] > self.delta:
+            # PDIPM has no merit function, so it too needs the search, for a start near the solution.
+            slack = _ROUGH_SLACK if by_pdipm or subproblem.intermediate else _SLACK
+            solution = self._search_multiplier(subproblem, misfit, start, solution, options, slack)
+        if by_pdipm:
             solution = pdipm_below_bound(free, barrier, self.delta * (1 - _SLACK / 2), solution, subproblem.options)
         return self._within_bound(barrier, solution)
 

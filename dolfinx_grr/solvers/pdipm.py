@@ -81,8 +81,9 @@ def run_pdipm(comm: MPI.Comm, program: NonlinearProgram, near: Minimum, options:
     """PDIPM works on x, with a = near + x / √diag H, so that its tolerances mean the same in every space and unit."""
     metric, slopes = program.hessian(near.a), program.jacobian(near.a)
     # PDIPM cannot lay out a KKT matrix with a full row, and gets it wrong if a rank has no constraint. So each rank
-    # gets an dummy unknown, and a dummy constraint on it.
-    (unknowns, dummy, spread), (rows, dummy_rows, spread_rows) = (_padded(comm, size) for size in slopes.shape[::-1])
+    # gets a dummy unknown, and a dummy constraint on it.
+    rows, dummy_rows, spread_rows = _padded(comm, slopes.shape[0])
+    unknowns, dummy, spread = _padded(comm, slopes.shape[1])
     ties = dummy_rows.T @ dummy
     scaling = sparse.diags_array(np.abs(metric.diagonal()) ** -0.5) @ spread
 

@@ -24,10 +24,8 @@ def pdipm_within_box(constraints: BoxConstraints, start: Array) -> Minimum:
     near = Penalty(energy, xi, Misfit(table, constraints.wanted)).minimize(a, None, {})
     scale, rows = abs(energy(near.a)[0]) + 1e6 * constraints.noise, sparse.csr_array(table.matrix) / unit
     if constraints.radius:
-        rows, offset = (
-            sparse.vstack([rows, -rows], format="csr"),
-            1 - np.r_[constraints.wanted, -constraints.wanted].ravel() / unit,
-        )
+        rows = sparse.vstack([rows, -rows], format="csr")
+        offset = 1 - np.r_[constraints.wanted, -constraints.wanted].ravel() / unit
     else:
         independent = _independent(rows)
         rows, offset = rows[independent], -constraints.wanted.ravel()[independent] / unit

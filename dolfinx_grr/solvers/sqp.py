@@ -20,7 +20,7 @@ from dolfinx_grr.solvers.tao import Layout, Minimum, apply_options, open_tao, ru
 
 # Iterate until the predicted decrease is less than this part of the value: at the target, and on the way to it.
 _RTOL, _ROUGH_RTOL = 1e-6, 1e-2
-# Factoring is dear, so a Hessian is kept while each predicted decrease is at most this part of the one before.
+# Factoring is costly, so a Hessian is kept while each predicted decrease is at most this part of the one before.
 _CONTRACTION = 0.3
 # A step that changes the value, or is cut by the line search, by more than this part has left its model's range.
 _MODEL_RANGE = 0.1
@@ -115,12 +115,11 @@ def minimize_by_sqp(constraints: BoxConstraints, start: Array) -> Minimum:
     """Minimize the subproblem's objective under the constraints, from any `start`. Collective."""
     sqp, subproblem = SQP(constraints, start), constraints.subproblem
     # The only type that gets here is "nls", Newton's method with a line search, which under constraints is SQP.
-    with open_tao(subproblem.energy.comm, _DEFAULTS, as_options(subproblem.options).without("tao_type")) as (
-        tao,
-        stack,
-    ):
+    options = as_options(subproblem.options).without("tao_type")
+    with open_tao(subproblem.energy.comm, _DEFAULTS, options) as (tao, stack):
         a, gradient = sqp.layout.create(sqp.a), sqp.layout.create(sqp.a)
-        stack.callback(a.destroy), stack.callback(gradient.destroy)
+        stack.callback(a.destroy)
+        stack.callback(gradient.destroy)
         tao.setType("python")
         tao.setPythonContext(sqp)
         tao.setSolution(a)

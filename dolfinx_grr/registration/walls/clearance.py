@@ -10,6 +10,8 @@ from dolfinx_grr.registration.walls.walls import Walls
 
 # A target that is behind a wall only farther away than this may have gone round its end.
 _NEAR = 0.1
+# A point is behind a wall, and not beyond its rim, if its depth is this part of its distance or more.
+_SQUARELY = 0.99
 # So many points of the target are looked at.
 _POINTS = 700
 
@@ -19,7 +21,7 @@ def check_clearance(walls: Walls, moving: Array, cloud: Array, margin: float, fr
 
     A wall that the `moving` points lie behind already, as one side of an airfoil lies behind the other, tells nothing.
     """
-    patches = [patch for patch in walls.fixed + walls.sliding if patch in walls.fixed or patch.normal is not None]
+    patches = walls.fixed + [patch for patch in walls.sliding if patch.normal is not None]
     if not patches:
         return
     shapes = [patch.shape for patch in patches]
@@ -32,7 +34,7 @@ def check_clearance(walls: Walls, moving: Array, cloud: Array, margin: float, fr
         """How far each point is behind its nearest wall, or else 0; and which patch that is."""
         near = locator.closest(queries)
         depth = np.einsum("ni,ni->n", queries - near.point, normals[near.facet])
-        return depth * ((depth > margin) & (depth > 0.99 * near.distance)), owners[near.facet]
+        return depth * ((depth > margin) & (depth > _SQUARELY * near.distance)), owners[near.facet]
 
     cloud, moving = (some[:: 1 + len(some) // _POINTS] for some in (cloud, moving))
     depth, patch = behind_walls(cloud)

@@ -20,11 +20,11 @@ def on_face(patch: Patch, boundary: Array, others: Sequence[Boundary]) -> bool:
     """Whether a patch lies on a face of the box around the `boundary`, along which none of the `others` lies."""
     if patch.normal is None or np.count_nonzero(patch.normal) != 1:
         return False
-    level, hair = patch.shape.points[0] @ patch.normal, FLAT * np.ptp(boundary, axis=0).max()
-    if (boundary @ patch.normal).max() > level + hair:
+    level, slack = patch.shape.points[0] @ patch.normal, FLAT * np.ptp(boundary, axis=0).max()
+    if (boundary @ patch.normal).max() > level + slack:
         return False
     for other in others:
-        touches = (other.points @ patch.normal >= level - hair)[other.facets].any(axis=1)
+        touches = (other.points @ patch.normal >= level - slack)[other.facets].any(axis=1)
         if (np.abs(other.normals[touches] @ patch.normal) > _GRAZING).any():
             return False
     return True
@@ -56,16 +56,17 @@ def _touching(basis: TensorBasis, wall: Boundary) -> Array:
     """Which functions are not zero somewhere on the bounding boxes of a wall's facets."""
     corners = wall.points[wall.facets]
     low, high = corners.min(axis=1), corners.max(axis=1)
-    hair = FLAT * np.subtract(basis.box.upper, basis.box.lower).max()
-    inside = ((high >= np.subtract(basis.box.lower, hair)) & (low <= np.add(basis.box.upper, hair))).all(axis=1)
+    slack = FLAT * np.subtract(basis.box.upper, basis.box.lower).max()
+    inside = ((high >= np.subtract(basis.box.lower, slack)) & (low <= np.add(basis.box.upper, slack))).all(axis=1)
     ranges = []
     for k, axis in enumerate(basis.axes):
         first = np.searchsorted(axis.breaks[1:-1], low[inside, k])
         last = np.searchsorted(axis.breaks[1:-1], high[inside, k]) + axis.degree
         # On a face of the box only the outermost function lives.
-        last[high[inside, k] <= axis.breaks[0] + hair] = 0
-        first[low[inside, k] >= axis.breaks[-1] - hair] = axis.size - 1
+        last[high[inside, k] <= axis.breaks[0] + slack] = 0
+        first[low[inside, k] >= axis.breaks[-1] - slack] = axis.size - 1
         ranges.append((first, last + 1))
+    # Each facet marks a block of functions: ±1 at the block's corners, which the running sums spread over its inside.
     marks = np.zeros(np.add(basis.shape, 1), int)
     for corner in np.ndindex((2,) * basis.dim):
         np.add.at(marks, tuple(ends[side] for ends, side in zip(ranges, corner, strict=True)), (-1) ** sum(corner))

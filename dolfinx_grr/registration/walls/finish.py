@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from dolfinx_grr.arrays import Array, lengths
-from dolfinx_grr.geometry.patches import connect
+from dolfinx_grr.geometry.graph import connect
 from dolfinx_grr.registration.walls.conditions import Conditions
+from dolfinx_grr.registration.walls.least_change import LeastChange
 from dolfinx_grr.registration.walls.patches import Patch
 from dolfinx_grr.registration.walls.periodic import PeriodicPair
 from dolfinx_grr.registration.walls.walls import Walls
@@ -26,8 +25,6 @@ _SAME = 1e-10
 # A node with nothing to correct can still be disturbed this many widths away from one that has: the correction and
 # the first guess at sliding nodes reach four widths each.
 _REACH = 8
-# Added to C Cᵀ, whose entries are of size 1, since conditions may repeat each other. Refinement removes its effect.
-_SHIFT, _REFINEMENTS = 1e-9, 3
 # Projections onto the tangent planes of curved walls. Each gains several digits.
 _PROJECTIONS = 12
 
@@ -46,21 +43,15 @@ class Finish:
 
         self._walls, self._width = walls, width
         source = walls.points[:0] if source is None else source
-        active = np.zeros(len(walls.points), bool)
-        for wall in walls.in_misfit:
-            nodes = walls.conditions(wall, 0 * walls.points).nodes
-            active[nodes[basis.box.contains(walls.points)[nodes].any(axis=1)]] = True
-        seeds = np.vstack([walls.points[active], source])
-        if len(seeds) and len(others := np.flatnonzero(~active)):
-            distances = KDTree(seeds).query(walls.points[others], p=np.inf, distance_upper_bound=_REACH * width)[0]
-            active[others] = np.isfinite(distances)
-        self._kept = np.flatnonzero(active)
+        self._kept = _nodes_at_risk(walls, basis, source, width)
+        # A source point that is also a wall's node, or is given twice, becomes one node.
         points = np.vstack([walls.points[self._kept], source])
         twins = KDTree(points).query_pairs(_SAME, output_type="ndarray")
         _, first, labels = np.unique(connect(len(points), *twins.T), return_index=True, return_inverse=True)
         self.nodes, self._of_source = points[first], labels[len(self._kept) :]
         self._of_wall = np.full(len(walls.points), -1)
         self._of_wall[self._kept] = labels[: len(self._kept)]
+        # A node is pinned if all of its displacement is known: it is fixed, or has partners, each with an equal share.
         counts = np.bincount(self._of_source, minlength=len(self.nodes))
         self._fixed = np.zeros(len(self.nodes), bool)
         if walls.fixed:
@@ -84,16 +75,16 @@ class Finish:
         curved = any(patch.normal is None for patch in self._walls.sliding)
         for mobile in self._stages:
             for _ in range(_PROJECTIONS if curved else 1):
-                projection = _Projection(self._conditions(self._movable, displacements), mobile)
+                projection = LeastChange(self._conditions(self._movable, displacements), mobile)
                 residuals = projection.conditions.residuals(displacements)
                 if not lengths(residuals).max(initial=0) > ROUNDING / 10:
                     break
-                displacements = displacements - projection.least_change(residuals)
+                displacements = displacements - projection.change(residuals)
         return Correction(self.interpolant, displacements - smooth)
 
     def linearized(self, displacements: Array) -> "LinearizedFinish":
         """The derivative of `correction`, at a finished map with these displacements at `nodes`."""
-        stages = [_Projection(self._conditions(self._movable, displacements), mobile) for mobile in self._stages]
+        stages = [LeastChange(self._conditions(self._movable, displacements), mobile) for mobile in self._stages]
         return LinearizedFinish(self, stages)
 
     def pinned_values(self, shifts: Array | None) -> Array:
@@ -138,49 +129,25 @@ class Finish:
         return conditions._replace(nodes=nodes).select((nodes >= 0).all(axis=1))
 
 
-class _Projection:
-    """Meets those `conditions` that name a `mobile` node, by the least change of such nodes: Cᵀ (C Cᵀ)⁻¹."""
+def _nodes_at_risk(walls: Walls, basis: TensorBasis, source: Array, width: float) -> Array:
+    """The rows of `walls.points` that the splines may have moved off their wall, or that the correction may move."""
+    from scipy.spatial import KDTree
 
-    def __init__(self, conditions: Conditions, mobile: Array) -> None:
-        self.conditions, self._mobile = conditions.select(mobile[conditions.nodes].any(axis=1)), mobile
-        self._dim = conditions.wanted.shape[1]
-
-    def least_change(self, residuals: Array) -> Array:
-        return (self._matrices[1].T @ self._solve(residuals.ravel())).reshape(-1, self._dim)
-
-    def forward(self, displacements: Array) -> Array:
-        """The linear part of the projection."""
-        return displacements - self.least_change(self._matrices[0] @ displacements.ravel())
-
-    def backward(self, forces: Array) -> Array:
-        whole, mobile = self._matrices
-        return forces - (whole.T @ self._solve(mobile @ forces.ravel())).reshape(forces.shape)
-
-    @cached_property
-    def _matrices(self) -> tuple[Matrix, Matrix]:
-        """C on all nodes, and on the mobile ones."""
-        whole = self.conditions.matrix(len(self._mobile))
-        return whole, whole @ sparse.diags_array(self._mobile.repeat(self._dim).astype(float))
-
-    @cached_property
-    def _normal(self) -> tuple[Matrix, Any]:
-        from scipy.sparse.linalg import splu
-
-        normal = self._matrices[1] @ self._matrices[1].T
-        return normal, splu((normal + _SHIFT * sparse.eye_array(normal.shape[0])).tocsc())
-
-    def _solve(self, right: Array) -> Array:
-        solution = np.zeros_like(right)
-        for _ in range(_REFINEMENTS if len(right) else 0):
-            normal, factor = self._normal
-            solution += factor.solve(right - normal @ solution)
-        return solution
+    at_risk, in_box = np.zeros(len(walls.points), bool), basis.box.contains(walls.points)
+    for wall in walls.in_misfit:
+        nodes = walls.conditions(wall, np.zeros_like(walls.points)).nodes
+        at_risk[nodes[in_box[nodes].any(axis=1)]] = True
+    corrected = np.vstack([walls.points[at_risk], source])
+    if len(corrected) and len(others := np.flatnonzero(~at_risk)):
+        distances = KDTree(corrected).query(walls.points[others], p=np.inf, distance_upper_bound=_REACH * width)[0]
+        at_risk[others] = np.isfinite(distances)
+    return np.flatnonzero(at_risk)
 
 
 class LinearizedFinish:
     """From changes of the smooth map at the nodes and of the partners to that of the correction's coefficients."""
 
-    def __init__(self, finish: Finish, stages: list[_Projection]) -> None:
+    def __init__(self, finish: Finish, stages: list[LeastChange]) -> None:
         self._finish, self._stages = finish, stages
 
     def forward(self, smooth: Array, shifts: Array) -> Array:

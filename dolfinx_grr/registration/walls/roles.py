@@ -1,5 +1,6 @@
 """Sorting the facets of the boundary by what they may do."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -30,7 +31,7 @@ class Roles:
         sliding: Those whose nodes stay on their wall.
         periodic: The pairs of sides that the user named.
         declared: The pairs that the mesh's file names, unless the user named them too.
-        unheld: All exterior facets that are neither fixed nor sliding.
+        off_walls: All exterior facets that are neither fixed nor sliding.
     """
 
     moving: Boundary
@@ -38,7 +39,7 @@ class Roles:
     sliding: Boundary
     periodic: list[tuple[Boundary, Boundary]]
     declared: list[tuple[Boundary, Boundary]]
-    unheld: Boundary
+    off_walls: Boundary
 
     @classmethod
     def of(
@@ -66,14 +67,14 @@ class Roles:
         moves = part_of(whole, ~taken) if moving is None else gather_boundary(mesh, moving)
         if len(moves.facets) == 0:
             raise InputError("no facet is moving: the target has nothing to describe")
-        clashes = {"moving and sliding": (moves, slides), "moving and free": (moves, follows)}
-        for names, (one, other) in (clashes | {"sliding and free": (slides, follows)}).items():
-            if within(other, [one]).any():
-                raise InputError(f"some facets are both {names}")
+        exclusive = {"moving": moves, "sliding": slides, "free": follows}
+        for one, other in itertools.combinations(exclusive, 2):
+            if within(exclusive[other], [exclusive[one]]).any():
+                raise InputError(f"some facets are both {one} and {other}")
         fixed = ~taken & ~within(whole, [moves]) if moving is not None else np.zeros_like(taken)
         declared = [pair for pair in declared if not any(within(side, sides).any() for side in pair)]
-        unheld = part_of(whole, ~fixed & ~within(whole, [slides]))
-        return cls(moves, part_of(whole, fixed), slides, named, declared, unheld)
+        off_walls = part_of(whole, ~fixed & ~within(whole, [slides]))
+        return cls(moves, part_of(whole, fixed), slides, named, declared, off_walls)
 
     def moves(self, side: Boundary) -> bool:
         """Whether the target describes some of these facets."""

@@ -32,14 +32,14 @@ class WallSetup:
 
     Attributes:
         thin: The two faces of a mesh one cell thick, which are among the periodic pairs; or None.
-        unheld: Sides that the mesh's file declares periodic, but that the target moves.
+        unpaired: Sides that the mesh's file declares periodic, but that the target moves.
         notes: What the user should know.
     """
 
     frame: Frame
     walls: Walls
     thin: PeriodicPair | None
-    unheld: list[PeriodicPair]
+    unpaired: list[PeriodicPair]
     notes: tuple[str, ...]
 
     @classmethod
@@ -47,21 +47,13 @@ class WallSetup:
         """With `pair_thin`, the sliding faces of a mesh one cell thick become a periodic pair. Collective."""
         fixed, sliding = Patch.all_of(roles.fixed), Patch.all_of(roles.sliding)
         planes = [patch for patch in sliding if patch.normal is not None]
-        periodic, notes = [_named_pair(*sides) for sides in roles.periodic], []
-        unheld: list[PeriodicPair] = []
-        for sides in roles.declared:
-            if (pair := PeriodicPair.find(*sides)) is None:
-                notes.append(
-                    "the nodes of two sides that the file declares periodic do not match: they were not paired"
-                )
-            else:
-                (unheld if any(map(roles.moves, sides)) else periodic).append(pair)
-        thin, points = _thin_pair(reference, planes) if pair_thin else None, roles.moving.points
-        depth = None if thin is None or thin.turns else _straight_across(thin)
-        if depth is not None:
+        periodic, unpaired, notes = _periodic_pairs(roles)
+        thin = _thin_pair(reference, planes) if pair_thin else None
+        points, depth = roles.moving.points, None
+        if thin is not None and not thin.turns and (depth := _straight_across(thin)) is not None:
             # The thickness is no part of the shape's size, and its direction must be an axis.
             points = points - np.outer((points - points.mean(axis=0)) @ depth, depth)
-            planes = [patch for patch in planes if thin and patch.shape is thin.first] + [
+            planes = [patch for patch in planes if patch.shape is thin.first] + [
                 patch for patch in planes if patch.normal is not None and abs(patch.normal @ depth) < 1e-7
             ]
         frame = choose_frame(points, planes, fixed)
@@ -70,7 +62,7 @@ class WallSetup:
             return replace(boundary, points=frame.inward(boundary.points))
 
         fixed, sliding = ([patch.inward(frame) for patch in patches] for patches in (fixed, sliding))
-        whole, others = frame.inward(reference.boundary.points), [inward(roles.unheld), inward(roles.moving)]
+        whole, others = frame.inward(reference.boundary.points), [inward(roles.off_walls), inward(roles.moving)]
         on_faces = [patch for patch in sliding if on_face(patch, whole, others)]
         on_faces += [patch for patch in fixed if on_face(patch, whole, [*others, inward(roles.sliding)])]
         thin = thin and thin.inward(frame)
@@ -80,14 +72,14 @@ class WallSetup:
             sliding,
             [pair.inward(frame) for pair in periodic] + ([thin] if thin else []),
             on_faces,
-            None if depth is None else int(np.abs(depth @ frame.rotation).argmax()),
-            1 / min(len(points), _WEIGHED_NODES),
+            thin_axis=None if depth is None else int(np.abs(depth @ frame.rotation).argmax()),
+            weight=1 / min(len(points), _WEIGHED_NODES),
         )
-        return cls(frame, walls, thin, [pair.inward(frame) for pair in unheld], tuple(notes))
+        return cls(frame, walls, thin, [pair.inward(frame) for pair in unpaired], tuple(notes))
 
     def partings(self, motion: Motion) -> Iterator[str]:
         """Notes on sides that look periodic, but whose nodes a motion in the frame's coordinates takes apart."""
-        if (gap := max((pair.parting(motion) for pair in self.unheld), default=0)) > _APART:
+        if (gap := max((pair.parting(motion) for pair in self.unpaired), default=0)) > _APART:
             yield (
                 f"sides that the file declares periodic follow the target, and their nodes came apart by "
                 f"{gap * self.frame.scale:.2g}: to keep them paired, name them as periodic (--periodic)"
@@ -102,6 +94,18 @@ class WallSetup:
                     "if they are periodic sides, name them as periodic (--periodic)"
                 )
                 return
+
+
+def _periodic_pairs(roles: Roles) -> tuple[list[PeriodicPair], list[PeriodicPair], list[str]]:
+    """The pairs to hold; those that the file declares but the target moves; and notes."""
+    held, notes = [_named_pair(*sides) for sides in roles.periodic], []
+    unpaired: list[PeriodicPair] = []
+    for sides in roles.declared:
+        if (pair := PeriodicPair.find(*sides)) is None:
+            notes.append("the nodes of two sides that the file declares periodic do not match: they were not paired")
+        else:
+            (unpaired if any(map(roles.moves, sides)) else held).append(pair)
+    return held, unpaired, notes
 
 
 def _named_pair(first: Boundary, second: Boundary) -> PeriodicPair:

@@ -80,7 +80,7 @@ class Walls:
         return Conditions.sliding(nodes, normals, feet - wall.shape.points)
 
     def fitted(self) -> "FittedWalls":
-        """For one run."""
+        """A choice of conditions to fit, which one run may add to."""
         return FittedWalls(self)
 
     @cached_property
@@ -126,7 +126,7 @@ class Demands:
         return shifts if self.conditions is None else np.vstack([shifts, self.conditions.wanted])
 
     def table(self, space: Space) -> Table:
-        """E."""
+        """The matrix E, from the coefficients of a space to the rows of `wanted`."""
         source = self.matches.source
         if self.conditions is None:
             return space.tabulate(source)
