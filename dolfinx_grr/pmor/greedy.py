@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.parallel import collective, gather_all, one_blas_thread, share
+from dolfinx_grr.pmor.guard import prepare_proofs
 from dolfinx_grr.pmor.model import ReducedModel
 from dolfinx_grr.pmor.nodes import MapLike
 from dolfinx_grr.pmor.parameters import Values
@@ -72,6 +73,7 @@ def reduce_greedily(
             if not len(new):
                 break
             add(new)
+    prepare_proofs(problem._equation, (map for map, _ in samples))
     if worst > tolerance:
         warnings.warn(
             f"after {len(snapshots)} full solves, the worst candidate still has an indicator of {worst:.1e}, "

@@ -40,7 +40,7 @@ class ReducedSolution:
         indicator: An estimate of the relative H¹ distance to the full solution, over all fields and steps.
         errors: An estimate of the absolute distance of each output from that of the full solution.
         outside: In which respects the shape and the parameters are outside the training set, in words.
-        checked: Whether every cell of the mesh was checked for folds.
+        checked: Whether this solve checked every cell of the mesh for folds.
         trajectory: The coefficients after each step, a row for each.
         history: Each output after each step, shape (steps,).
     """
@@ -96,7 +96,8 @@ class ReducedModel:
             modes: Use only so many of the first modes.
             parameters: By name. One that is left out has the present value of its constant.
             check: Whether to check the whole mesh for folds, at a cost that grows with it. By default that is done if
-                the shape is outside the training set, or if a `Map` fails where a fold would begin.
+                the shape is outside the training set, and once for a `Map` that was neither checked on this mesh nor
+                made by a shape model.
 
         Raises:
             InputError: If the map is found to fold the mesh, or data that are not parameters have changed.
@@ -173,7 +174,8 @@ class ReducedModel:
         self._data.check()
         vector, images = self._equation.parameters.vector(parameters), self._guard.images(map)
         place = self._coverage.place(self._features(images), vector) if self._coverage else Placement()
-        if checked := place.new_shape or self._guard.suspects(map) if check is None else bool(check):
+        checked = (place.new_shape or self._guard.suspects(map)) if check is None else bool(check)
+        if checked:
             self._guard.check(map)
         system = System(self._sample, recipe, images, modes)
         run = system.solve(recipe.starts[place.nearest] if self._coverage else np.zeros(len(recipe.gram)), vector)

@@ -11,6 +11,7 @@ from dolfinx_grr.pmor.basis import Basis, find_basis
 from dolfinx_grr.pmor.coverage import Features
 from dolfinx_grr.pmor.demands import equation_demands, output_demands, states_of
 from dolfinx_grr.pmor.estimate import calibrate, leading_modes
+from dolfinx_grr.pmor.guard import prepare_proofs
 from dolfinx_grr.pmor.model import ReducedModel
 from dolfinx_grr.pmor.nodes import MapLike
 from dolfinx_grr.pmor.parameters import Values
@@ -54,6 +55,7 @@ def reduce(
         for index, sample in enumerate(samples):
             snapshots.add(*sample, f"training map {index}")
             advance(1)
+        prepare_proofs(problem._equation, (map for map, _ in samples))
         return train(problem, snapshots, tolerance, modes)
 
 

@@ -1,6 +1,5 @@
 """A model's contents together with the mesh that they were trained on."""
 
-import weakref
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -14,6 +13,7 @@ from dolfinx_grr.reduction.contents import Contents
 from dolfinx_grr.reduction.facets import Facets
 from dolfinx_grr.reduction.modes import Modes
 from dolfinx_grr.reduction.online import Fitter
+from dolfinx_grr.reduction.origins import ORIGINS, Origin, Proofs
 from dolfinx_grr.reduction.proof import CellProof
 from dolfinx_grr.reduction.sites import SiteTable
 from dolfinx_grr.registration.boundary_layer import FirstCells
@@ -30,11 +30,7 @@ _PROVEN_FROM = 5000
 
 
 class Attached:
-    """Making one is collective.
-
-    Attributes:
-        origins: The coefficients and the placement of each map that was made here.
-    """
+    """Makes a model's maps, and judges them on its mesh. Making one is collective."""
 
     def __init__(self, mesh: "Mesh", contents: Contents) -> None:
         self.mesh, self.contents, self.reference = mesh, contents, Reference.of(mesh)
@@ -42,7 +38,6 @@ class Attached:
         self.facets = Facets.named(mesh, contents.facets)
         self.roles, self.tagged = self.facets.roles(), self.facets.tagged()
         self.first_cells = FirstCells.of(mesh, self.roles.moving)
-        self.origins: weakref.WeakKeyDictionary[Map, tuple[Array, Similarity | None]] = weakref.WeakKeyDictionary()
         self._proof: CellProof | None = None
         self._checks = 0
         space, section = contents.space, Section(self.setup.thin) if contents.thin and self.setup.thin else None
@@ -54,6 +49,7 @@ class Attached:
             table = SiteTable.of(contents.sites, self.modes, section)
             self.fitter = Fitter(table, contents.barrier, contents.family, contents.placed, contents.shown)
         self.reader = CloudReader(self.roles.moving, space.frame, contents.sites, section)
+        self.proofs = Proofs(self.modes, contents.family)
 
     @cached_property
     def setup(self) -> MeshSetup:
@@ -61,9 +57,10 @@ class Attached:
         return MeshSetup(self.mesh, self.roles, self.contents.thin)
 
     def map(self, a: Array, placement: Similarity | None = None) -> Map:
+        """The map with these coefficients, followed by the placement if the model's shapes have one."""
         placement = placement if self.contents.placed else None
         map = self.modes.map(a, placement)
-        self.origins[map] = a, placement
+        ORIGINS[map] = Origin(self.proofs, a, placement)
         return map
 
     def judge(self, map: Map) -> Verdict:
@@ -75,15 +72,14 @@ class Attached:
         if self._proof is None:
             return self.reference.judge(map)
         with collective(self.mesh.comm):
-            doubtful = self._proof.doubtful(self.origins[map][0], map)
+            doubtful = self._proof.doubtful(ORIGINS[map].a, map)
         return self.reference.judge_among(map, doubtful)
 
     def prepare_proof(self) -> None:
         """Make later checks quick, if the mesh allows it. Collective."""
-        reference, modes = self.reference, self.modes
-        if self._proof is None and reference.count >= _PROVEN_FROM and CellProof.suited(reference, modes):
-            with collective(self.mesh.comm), one_blas_thread():
-                self._proof = CellProof(reference, modes, self.contents.family)
+        if self._proof is None and self.reference.count >= _PROVEN_FROM:
+            with collective(self.mesh.comm):
+                self._proof = self.proofs.on(self.reference)
 
     def check_unmoved(self) -> None:
         """Collective."""

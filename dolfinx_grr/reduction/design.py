@@ -12,6 +12,7 @@ from dolfinx_grr.errors import InputError, RegistrationError
 from dolfinx_grr.matching.align import Similarity
 from dolfinx_grr.parallel import agree, collective, one_blas_thread, reduce_all
 from dolfinx_grr.reduction.attached import Attached
+from dolfinx_grr.reduction.origins import ORIGINS, Origin
 from dolfinx_grr.registration.map import Map
 from dolfinx_grr.registration.result import Result
 from dolfinx_grr.spaces.space import whole_number
@@ -43,21 +44,21 @@ def made(
     with one_blas_thread():
         with collective(comm):
             map = model.map(*find())
-        agree(comm, given, model.origins[map][0])
+        agree(comm, given, ORIGINS[map].a)
         if check and not (verdict := model.judge(map)).valid:
             raise RegistrationError(f"{name} folds the mesh: {verdict.fault}", map=map)
     return map
 
 
-def origin(model: Attached, map: Map | Result) -> tuple[Array, Similarity | None]:
+def origin(model: Attached, map: Map | Result) -> Origin:
     """The coefficients and the placement of one of the model's own maps."""
     given = map.map if isinstance(map, Result) else map
-    if not isinstance(given, Map) or given not in model.origins:
+    if not isinstance(given, Map) or given not in ORIGINS or ORIGINS[given].proofs is not model.proofs:
         raise InputError(
             "this is not a map of this model: only those from its register, predict, map and sample have coefficients, "
             "and a fallback to the full space has none"
         )
-    return model.origins[given]
+    return ORIGINS[given]
 
 
 def sample(model: Attached, count: int, seed: int) -> list[Map]:
@@ -85,10 +86,10 @@ class Tangent:
     """The derivative of a map by its coefficients. At points (n, d) it has shape (n, d, M), in the user's units."""
 
     def __init__(self, model: Attached, map: Map | Result) -> None:
-        a, placement = origin(model, map)
-        self._modes, self._frame = model.modes.linearized(a), model.modes.space.frame
+        found = origin(model, map)
+        self._modes, self._frame = model.modes.linearized(found.a), model.modes.space.frame
         self._outward = self._frame.scale * self._frame.rotation
-        if placement is not None:
+        if (placement := found.placement) is not None:
             self._outward = self._outward @ (placement.scale * placement.rotation)
 
     def __call__(self, points: Array) -> Array:

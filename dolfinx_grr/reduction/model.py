@@ -125,7 +125,7 @@ class ShapeModel:
 
     def coefficients_of(self, map: Map | Result) -> Array:
         """The M coefficients of a map or a result of this model. Its pose, on a mesh without walls, is not in them."""
-        return design.origin(self._attached, map)[0].copy()
+        return design.origin(self._attached, map).a.copy()
 
     def sample(self, count: int, seed: int = 0) -> list[Map]:
         """Random members of the family, each checked, and the same on every rank. Collective.

@@ -68,23 +68,14 @@ class CellProof:
 
         Every other is valid, and of better quality than one of these.
         """
-        if len(self._counts) == 0:
+        if (bounds := self._cluster_bounds(a)) is None:
             return self._members
-        offset = np.append(a - self._mean, 1).astype(np.float32)
-        F, delta = combined(self._centres, offset).astype(float), (self._radii @ np.abs(offset)).astype(float)
-        if not np.isfinite(F.sum() + delta.sum()):
-            return self._members
-        bounds = _Bounds.of(F, delta + _MARGIN)
         lowest = bounds.least_quality(*self._ranges)
 
         def cells_of(clusters: Array) -> tuple[Array, Array]:
-            counts = self._counts[clusters]
-            owners = clusters.repeat(counts)
-            rows = np.arange(len(owners)) + (self._starts[clusters] - np.cumsum(counts) + counts).repeat(counts)
-            shapes = self._shapes.take(rows, axis=1)
-            return self._members[rows], _Bounds(*(b.take(owners, axis=-1) for b in bounds)).least_quality(
-                shapes, shapes
-            )
+            owners, rows = clusters.repeat(self._counts[clusters]), self._rows_of(clusters)
+            shapes, own = self._shapes.take(rows, axis=1), _Bounds(*(b.take(owners, axis=-1) for b in bounds))
+            return self._members[rows], own.least_quality(shapes, shapes)
 
         cells, qualities = cells_of(_lowest(lowest, _FIRST // _FEWEST))
         nodes = self._cells.nodes[cells[_lowest(qualities, _FIRST)]]
@@ -92,6 +83,25 @@ class CellProof:
         least = first.quality(motion(self._x[nodes.ravel()])).min() + _MARGIN
         cells, qualities = cells_of(np.flatnonzero(lowest <= least))
         return cells[qualities <= least]
+
+    def unproven(self, a: Array) -> Array:
+        """The cells that the coefficients `a` may invert. Within the family there are usually none."""
+        if (bounds := self._cluster_bounds(a)) is None:
+            return self._members
+        return self._members[self._rows_of(np.flatnonzero(bounds.volume == 0))]
+
+    def _cluster_bounds(self, a: Array) -> "_Bounds | None":
+        """None if there is no cluster, or the coefficients overflow."""
+        if len(self._counts) == 0:
+            return None
+        offset = np.append(a - self._mean, 1).astype(np.float32)
+        F, delta = combined(self._centres, offset).astype(float), (self._radii @ np.abs(offset)).astype(float)
+        return _Bounds.of(F, delta + _MARGIN) if np.isfinite(F.sum() + delta.sum()) else None
+
+    def _rows_of(self, clusters: Array) -> Array:
+        """Where the cells of some clusters stand in `_members`."""
+        counts = self._counts[clusters]
+        return np.arange(counts.sum()) + (self._starts[clusters] - np.cumsum(counts) + counts).repeat(counts)
 
     def _split(self, members: Array, slopes: Array | None) -> Iterator[tuple[Array, Array, Array]]:
         """Clusters: their cells; the middles of the G_m and of F at the mean shape; and the radii of those."""

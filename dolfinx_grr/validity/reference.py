@@ -37,6 +37,7 @@ class Reference:
         boundary: The whole boundary, cut into flat facets; `domain` has their true shape.
         count: The number of `cells` on all ranks.
         size, quality: The extent of the whole mesh, and the least quality of its true cells.
+        passed: The motions that were judged valid, for as long as they exist.
     """
 
     def __init__(self, mesh: "Mesh") -> None:
@@ -81,6 +82,7 @@ class Reference:
         self.domain = Domain.of(self.comm, self.boundary, [(Cells(places[c.nodes], c.element), s) for c, s in outer])
         self._overlaps = Overlaps(self.comm, self.domain)
         self._last: tuple[weakref.ref[Motion], Verdict] | None = None
+        self.passed: weakref.WeakSet[Motion] = weakref.WeakSet()
 
     @classmethod
     def of(cls, mesh: "Mesh") -> "Reference":
@@ -115,6 +117,8 @@ class Reference:
             x, survey.distortion, inverted, place, 0.0 if inverted else quality, worst, cell, centre, notes
         )
         self._last = weakref.ref(motion), verdict
+        if verdict.valid:
+            self.passed.add(motion)
         return verdict
 
     def judge_among(self, motion: Motion, chosen: Array) -> Verdict:
@@ -130,6 +134,7 @@ class Reference:
             return self.judge(motion)
         quality, cell, centre = self._worst_cell(qualities, chosen)
         notes = (_INHERITED,) if self._overlaps.inherited else ()
+        self.passed.add(motion)
         return Verdict(self.x[:0], qualities[:0], 0, None, quality, np.nan, cell, centre, notes)
 
     @property

@@ -7,6 +7,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
+from morphs import SQUARE
 from pmor.cases import APPROACHES, Poisson, distance, family, unit_mesh, wavy
 from pmor.equations import Plate, cooled_plate, samples, side
 
@@ -14,8 +15,10 @@ from dolfinx_grr import pmor
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.box import Box
 from dolfinx_grr.registration.map import Map
+from dolfinx_grr.registration.register import register
 from dolfinx_grr.spaces.correction import Correction, Interpolant
 from dolfinx_grr.spaces.spline import SplineSpace
+from dolfinx_grr.validity.reference import Reference
 
 BENT = wavy([0.4, -0.3])
 
@@ -128,15 +131,27 @@ def test_a_fold_that_the_sample_misses_is_found():
     correction = Correction(Interpolant(nodes, 0.01), np.tile([0.04, 0.01], (len(nodes), 1)))
     folded = Map(space.basis, space.expand(np.zeros(space.size)), correction=correction)
     assert not model.solve(folded, check=False).checked
+    trusted = Map(folded.basis, folded.coefficients, correction=correction)
+    Reference.of(problem.function_space.mesh).passed.add(trusted)
     attempts = [
         lambda: model.solve(folded),
-        lambda: model.solve(folded),  # This one goes through the tables that maps of one family share.
+        lambda: model.solve(trusted),
+        lambda: model.solve(trusted),  # This one goes through the tables that maps of one family share.
         lambda: model.solve(folded.__call__, check=True),
         lambda: model.solve(lambda x: [1, 3] * folded(x)),
     ]
     for attempt in attempts:
         with pytest.raises(InputError, match="folds .* cells of the mesh"):
             attempt()
+
+
+def test_a_map_is_checked_on_the_whole_mesh_once_unless_that_was_done_before(folder):
+    plate = Plate(6)
+    registered = register(plate.mesh, BENT(SQUARE), source=SQUARE).map
+    model = pmor.reduce(plate.problem(), [registered, *family(3, 0)])
+    registered.save(folder / "map.npz")
+    loaded = Map.load(folder / "map.npz")
+    assert [model.solve(map).checked for map in (registered, loaded, loaded)] == [False, True, False]
 
 
 def test_a_map_that_closes_a_narrow_gap_is_found(comm):
@@ -154,6 +169,10 @@ def test_a_map_that_closes_a_narrow_gap_is_found(comm):
         return Map(space.basis, space.expand(np.zeros(space.size)), correction=correction)
 
     model = pmor.reduce(problem, [pushed(by) for by in (-0.06, -0.02, 0.03, 0.08)])
-    assert not model.solve(pushed(0.05)).checked
     with pytest.raises(InputError, match="cross itself"):
         model.solve(pushed(0.09))
+    # A Map that is trusted, as those of a shape model are, is still checked across the gaps.
+    Reference.of(mesh).passed.update(trusted := [pushed(0.05), pushed(0.09)])
+    assert not model.solve(trusted[0]).checked
+    with pytest.raises(InputError, match="cross itself"):
+        model.solve(trusted[1])

@@ -56,6 +56,15 @@ def test_taylor_remainders_are_of_second_order(arch, reduced):
     assert np.log10(remainders[0] / remainders[1]) == pytest.approx(2, abs=0.02)
 
 
+def test_a_reduced_solve_finds_the_folds_of_unchecked_maps_by_the_proof(arch):
+    model, reduced = arch[0], arch[3]
+    assert not reduced.solve(model.map(model.coefficients.mean(axis=0), check=False)).checked
+    maps = [model.map(-size * model.coefficients[0], check=False) for size in np.geomspace(1, 40, 12)]
+    inverts = [model._attached.reference.judge(map_).inverted > 0 for map_ in maps]
+    assert [reduced._guard._inverts_unproven_cell(map_) for map_ in maps] == inverts
+    assert any(inverts) and not all(inverts)
+
+
 def test_samples_have_the_moments_of_the_family(arch, comm):
     model = arch[0]
     drawn = np.array([model.coefficients_of(map_) for map_ in model.sample(300, seed=1)])
@@ -94,7 +103,8 @@ def test_the_proof_gives_the_verdict_of_the_whole_check(family, comm, dim):
         quick, whole = reference.judge_among(modes.map(a), doubtful), reference.judge(modes.map(a))
         assert (quick.valid, quick.inverted, quick.cell) == (whole.valid, whole.inverted, whole.cell)
         assert quick.quality == pytest.approx(whole.quality, abs=1e-12)
-        assert np.isin(np.flatnonzero(np.isinf(whole.distortion)), doubtful).all()
+        inverted = np.flatnonzero(np.isinf(whole.distortion))
+        assert np.isin(inverted, doubtful).all() and np.isin(inverted, clusters.unproven(a)).all()
         shares.append(comm.allreduce(len(doubtful)) / reference.count)
         valid.append(whole.valid)
     assert any(valid) and not all(valid) and min(shares) < (0.5 if dim == 2 else 1)
