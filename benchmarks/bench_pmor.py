@@ -28,7 +28,7 @@ from tables import markdown
 from threadpoolctl import threadpool_limits
 
 import dolfinx_grr as grr
-from dolfinx_grr.pmor.guard import Mover
+from dolfinx_grr.pmor.mover import Mover
 
 # Cell sizes that give about so many unknowns in linear elements on the plate.
 SIZES = {3_000: 0.08, 10_000: 0.0416, 100_000: 0.013, 1_000_000: 0.0041}

@@ -14,12 +14,13 @@ from dolfinx_grr.pmor.solver import Solver, constrain, dot, multiply
 
 # Boundary data are cut at this fraction of the tolerance: what is dropped oscillates, so it weighs more in H¹.
 _BOUNDARY = 1e-2
-# Anchors beyond twice the number of liftings. Without spare ones, data that the liftings miss would go unseen.
-_SPARE = 8
+# The Dirichlet data are read at a few unknowns, the anchors: twice as many as there are liftings, and so many more.
+# Without the extra ones, data that the liftings miss would go unseen.
+_EXTRA_ANCHORS = 8
 # A field this much smaller than the largest is zero but for rounding.
-_SILENT = 1e-11
+_NEGLIGIBLE = 1e-11
 # In a sample where a field all but vanishes, its error is measured against this part of the whole solution.
-_FAINT = 1e-2
+_LEAST_SHARE = 1e-2
 # A function that adds less than this to the span of the earlier ones is dropped.
 _INDEPENDENT = 1e-5
 # Cross-validation leaves out one sample at a time, or with more samples than this, one of so many groups.
@@ -27,7 +28,7 @@ FOLDS = 32
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
+class ReducedBasis:
     """A basis for some snapshots. Norms are those of the snapshots' product, with each field in its typical size.
 
     Attributes:
@@ -40,7 +41,7 @@ class Basis:
         norms: The norm of each sample, as a root mean square over its steps.
         tails: The norm of what the projection misses of it.
         missed: The root mean square of the relative errors of projections on the modes of the other samples.
-        diagonal: That of the inner product's matrix.
+        diagonal: The diagonal of the inner product's matrix.
     """
 
     functions: Array
@@ -54,7 +55,7 @@ class Basis:
     diagonal: Array
 
 
-def find_basis(snapshots: Snapshots, keys: Array, tolerance: float, count: int | None) -> Basis:
+def find_basis(snapshots: Snapshots, keys: Array, tolerance: float, count: int | None) -> ReducedBasis:
     """For each field `count` modes, or the fewest that leave a root mean square error of `tolerance`. Collective."""
     comm, product, fields = snapshots.equation.comm, snapshots.product, snapshots.fields
     owners = np.repeat(np.arange(len(snapshots)), [part.shape[1] for part in snapshots.columns])
@@ -63,7 +64,7 @@ def find_basis(snapshots: Snapshots, keys: Array, tolerance: float, count: int |
     if not sizes.any():
         raise InputError("the solution is zero in every shape: there is nothing to reduce")
     units = np.sqrt(np.mean(sizes**2, axis=1))
-    units[units < _SILENT * units.max()] = units.max()
+    units[units < _NEGLIGIBLE * units.max()] = units.max()
     sizes /= units[:, None]
     norms = np.linalg.norm(sizes, axis=0)
     norms[norms == 0] = norms.max()
@@ -75,7 +76,7 @@ def find_basis(snapshots: Snapshots, keys: Array, tolerance: float, count: int |
 
     groups, misses, grams = [], np.zeros(len(norms)), snapshots.grams(rest)
     for field, gram in enumerate(grams):
-        shares = np.maximum(sizes[field] / norms, _FAINT)
+        shares = np.maximum(sizes[field] / norms, _LEAST_SHARE)
         scaled = gram / np.outer(shares[owners], shares[owners])
         combinations, errors = on_root(comm, partial(_pod, scaled, owners, tolerance, count))
         modes = (fields == field)[:, None] * (rest @ (combinations / shares[owners, None]))
@@ -84,7 +85,7 @@ def find_basis(snapshots: Snapshots, keys: Array, tolerance: float, count: int |
     # The groups take turns, each supremizer just before its mode.
     turns = np.concatenate([np.arange(group.shape[1]) / max(group.shape[1], 1) for group in groups])
     modes = np.hstack(groups)[:, np.argsort(turns, kind="stable")]
-    # The Gram matrix squares the condition number, so the faint modes need a second pass.
+    # The Gram matrix squares the condition number, so the modes of least energy need a second pass.
     for _ in range(2):
         modes = modes @ on_root(comm, partial(_orthonormalizer, snapshots.grams(modes).sum(axis=0)))
 
@@ -96,7 +97,9 @@ def find_basis(snapshots: Snapshots, keys: Array, tolerance: float, count: int |
     gram = snapshots.grams(functions).sum(axis=0)
     functions *= units[fields, None]
     diagonal, missed = product.getDiagonal().array / units[fields] ** 2, float(np.sqrt(misses.mean()))
-    return Basis(functions, len(amounts), gram, anchors, coefficients, norms, np.sqrt(tails) * norms, missed, diagonal)
+    return ReducedBasis(
+        functions, len(amounts), gram, anchors, coefficients, norms, np.sqrt(tails) * norms, missed, diagonal
+    )
 
 
 def _lift(snapshots: Snapshots, keys: Array, columns: Array, tolerance: float) -> tuple[Array, ...]:
@@ -111,7 +114,7 @@ def _lift(snapshots: Snapshots, keys: Array, columns: Array, tolerance: float) -
         left, values, right = np.linalg.svd(data[order], full_matrices=False)
         count = int(np.count_nonzero(_tails(values**2) > (_BOUNDARY * tolerance) ** 2 * (values @ values)))
         pivots = qr(left[:, :count].T, mode="r", pivoting=True)[1][:count] if count else np.empty(0, dtype=int)
-        anchors = np.union1d(names[order[pivots]], names[np.argsort(uniform(names))[: count + _SPARE]])
+        anchors = np.union1d(names[order[pivots]], names[np.argsort(uniform(names))[: count + _EXTRA_ANCHORS]])
         return left[np.argsort(order), :count], values[:count, None] * right[:count], anchors
 
     traces, amounts, anchors = on_root(comm, compress)
@@ -150,6 +153,7 @@ def _supremizers(snapshots: Snapshots, field: int, modes: Array, units: Array) -
 
 
 def _tails(energies: Array) -> Array:
+    """Entry k is the energy that is lost if only the first k modes are kept."""
     return np.cumsum(energies[::-1])[::-1]
 
 

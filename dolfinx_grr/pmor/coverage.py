@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_grr.arrays import Array, lengths
 from dolfinx_grr.pmor.basis import FOLDS
 from dolfinx_grr.pmor.recipe import Recipe
-from dolfinx_grr.pmor.sample import Sample
+from dolfinx_grr.pmor.sample import SampleMesh
 
 # A shape is outside if it exceeds every training shape, each judged by the others, by these factors: in the strain
 # that no combination of them explains, and in its distance from their mean.
@@ -25,7 +25,7 @@ _GAPS, _MARGIN = 4, 0.1
 class Features:
     """Describes a shape by the position and the deformation gradient of each watched cell, all without units."""
 
-    def __init__(self, sample: Sample) -> None:
+    def __init__(self, sample: SampleMesh) -> None:
         self._nodes, corners = sample.watched.nodes, sample.points[sample.watched.nodes]
         self._origin, count = sample.equation.nodes.reference.boundary.points.mean(axis=0), corners.shape[1]
         means = np.full((len(corners), 1, count), 1 / (count * sample.equation.nodes.reference.size))
@@ -37,14 +37,14 @@ class Features:
 
 
 @dataclass(frozen=True)
-class Placement:
+class Comparison:
     """Where a sample lies among those of training.
 
     Attributes:
         outside: In which respects it is unlike them, in words.
-        new_shape: Whether its shape is one of these.
+        new_shape: Whether its shape is among those respects, and not only its parameters.
         novelty: The strain by which its shape is unlike theirs.
-        nearest: The most similar of them.
+        nearest: The index of the most similar training sample.
     """
 
     outside: tuple[str, ...] = ()
@@ -98,7 +98,7 @@ class Coverage:
         lowest = np.maximum(low - margin * (high - low), np.where(positive, low * ratios, -np.inf))
         self._limits = lowest, high + margin * (high - low)
 
-    def place(self, features: Array, parameters: Array) -> Placement:
+    def compare(self, features: Array, parameters: Array) -> Comparison:
         """Compare a sample with the training set."""
         (coordinates, rest, distance), (low, high), outside = self._span.split(features), self._range, []
         worst, novelty = self._strains(rest).max(), 0.0
@@ -113,7 +113,7 @@ class Coverage:
             outside.append(f"{self._labels[k]} = {parameters[k]:.4g} was trained from {low[k]:.4g} to {high[k]:.4g}")
         gaps = np.sum((self._span.coordinates - coordinates) ** 2, axis=1) / self._span.spread**2
         gaps += np.sum(((self._parameters - parameters) / np.where(high > low, (high - low) / 3, np.inf)) ** 2, axis=1)
-        return Placement(tuple(outside), new_shape, float(novelty), int(gaps.argmin()))
+        return Comparison(tuple(outside), new_shape, float(novelty), int(gaps.argmin()))
 
     def _strains(self, rest: Array) -> Array:
         return lengths(rest.reshape(self._cells, -1))

@@ -8,16 +8,16 @@ import numpy as np
 
 from dolfinx_grr.arrays import Array, unit
 from dolfinx_grr.geometry.fingerprint import uniform
-from dolfinx_grr.pmor.basis import Basis
+from dolfinx_grr.pmor.basis import ReducedBasis
 from dolfinx_grr.pmor.equation import Equation
 from dolfinx_grr.pmor.outputs import Output
 from dolfinx_grr.pmor.snapshots import Snapshots
 from dolfinx_grr.pmor.solver import dot, multiply
-from dolfinx_grr.pmor.terms import Term
+from dolfinx_grr.pmor.terms import LocalIntegral
 
-# Snapshots hardly excite the last modes. Shaking them by this many tolerances makes the rule get the whole reduced
+# Snapshots hardly excite the last modes. If they are perturbed by this many tolerances, the rule gets the whole reduced
 # Jacobian right to a few per cent, which keeps it stable. Beyond the second number, a nonlinear form may break down.
-_SHAKE, _LARGEST_SHAKE = 20, 0.1
+_PERTURBATION, _LARGEST_PERTURBATION = 20, 0.1
 # A rule fits new shapes only if it had many more conditions than it has weights. Few samples are blended into this
 # many states, and the steps of trajectories give the second number.
 _LEAST_STATES, _STEPS = 32, 80
@@ -27,6 +27,7 @@ _ROWS = 4000
 _OUTPUTS = 0.1
 # Random vectors that measure the rows of the Jacobian, in each state.
 _TRIALS = 2
+# Staggers the time steps that are taken from one trajectory and the next.
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
@@ -67,7 +68,7 @@ class Demand:
     scalars: Array
     exact: Array
 
-    def contributions(self, equation: Equation, term: Term, local: Array) -> Array:
+    def contributions(self, equation: Equation, term: LocalIntegral, local: Array) -> Array:
         """Each entity's part in the integrals, shape (entities, m), given the basis at its unknowns."""
         state, flat = self.state, local.reshape(-1, local.shape[2])
         u = (flat @ state.u).reshape(local.shape[:2])
@@ -77,7 +78,7 @@ class Demand:
         return (values[:, None] @ local)[:, 0] @ self.tests if term.rank else np.outer(values, self.scalars)
 
 
-def states_of(snapshots: Snapshots, basis: Basis) -> list[State]:
+def states_of(snapshots: Snapshots, basis: ReducedBasis) -> list[State]:
     """The projected solutions. Of each trajectory a few steps, most of them early, where it changes fastest."""
     states, steps = [], snapshots.equation.clock.steps
     count = min(steps, max(2, -(-_STEPS // len(snapshots))))
@@ -103,7 +104,7 @@ def _blended(states: list[State], count: int) -> list[State]:
 
 
 def equation_demands(
-    equation: Equation, basis: Basis, states: list[State], keys: Array, tolerance: float, leading: int
+    equation: Equation, basis: ReducedBasis, states: list[State], keys: Array, tolerance: float, leading: int
 ) -> tuple[list[Demand], Array, Array]:
     """The demands on the residual, and two measures of each owned row of the Jacobian. Collective.
 
@@ -114,23 +115,24 @@ def equation_demands(
     modes, rng = functions.shape[1] - lifts, np.random.default_rng(0)
     demands, residuals, rows = [], np.zeros(len(functions)), np.zeros(len(functions))
     for index, state in enumerate(states):
-        shake = min(_SHAKE * tolerance, _LARGEST_SHAKE) * state.norm * unit(rng.standard_normal(modes))
-        shaken = replace(state, u=state.u + np.r_[np.zeros(lifts), shake])
-        with shaken.applied(equation, functions):
+        offset = min(_PERTURBATION * tolerance, _LARGEST_PERTURBATION) * state.norm * unit(rng.standard_normal(modes))
+        perturbed = replace(state, u=state.u + np.r_[np.zeros(lifts), offset])
+        with perturbed.applied(equation, functions):
             matrix = equation.jacobian()
             products, residual = multiply(matrix, functions[:, lifts:]), equation.residual()
         noise = np.column_stack([uniform(keys, _TRIALS * index + k) - 0.5 for k in range(_TRIALS)])
+        # The noise has variance 1/12.
         rows += 12 * np.mean(multiply(matrix, noise / np.sqrt(basis.diagonal)[:, None]) ** 2, axis=1)
         residuals += (products[:, leading:] @ state.u[lifts + leading :] / state.norm) ** 2
         # With these test functions, an error in an integral is the relative error that it causes in the solution.
         # Those of many steps add up.
         inverse = np.linalg.pinv(dot(comm, functions[:, lifts:], products)) * np.sqrt(equation.clock.steps) / state.norm
         tests = _combined(np.vstack([np.zeros((lifts, modes)), inverse.T]), len(states), rng)
-        demands.append(Demand(shaken, tests, np.zeros(tests.shape[1]), tests.T @ dot(comm, functions, residual)))
+        demands.append(Demand(perturbed, tests, np.zeros(tests.shape[1]), tests.T @ dot(comm, functions, residual)))
     return demands, np.sqrt(residuals / len(states)), np.sqrt(rows / len(states))
 
 
-def output_demands(equation: Equation, basis: Basis, states: list[State], output: Output) -> list[Demand]:
+def output_demands(equation: Equation, basis: ReducedBasis, states: list[State], output: Output) -> list[Demand]:
     """The value of an output in each state, and its change by a typical amount of each function. Collective."""
     rng, demands, size = np.random.default_rng(0), [], basis.functions.shape[1]
     typical = np.diag(np.sqrt(np.mean(basis.coefficients**2, axis=(0, 1))))
@@ -149,5 +151,6 @@ def output_demands(equation: Equation, basis: Basis, states: list[State], output
 
 
 def _combined(tests: Array, states: int, rng: np.random.Generator) -> Array:
+    """The columns, or random combinations of them if there are more than one state's share of `_ROWS`."""
     count = max(_ROWS // states, 1)
     return tests if tests.shape[1] <= count else tests @ rng.standard_normal((tests.shape[1], count)) / np.sqrt(count)

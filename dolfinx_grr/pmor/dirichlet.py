@@ -13,12 +13,12 @@ from dolfinx import fem, la
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.parallel import collective, gather_all
-from dolfinx_grr.pmor.layout import Layout
-from dolfinx_grr.pmor.nodes import Nodes
+from dolfinx_grr.pmor.layout import DofLayout
+from dolfinx_grr.pmor.nodes import MapNodes
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class DataSource:
     """Where one condition takes its values from. One of `numbers`, `function` and `bc` is given.
 
     Attributes:
@@ -58,7 +58,7 @@ class Dirichlet:
         weights: What combines their images into its mapped position.
     """
 
-    sources: Sequence[Source]
+    sources: Sequence[DataSource]
     dofs: Array
     source: Array
     entry: Array
@@ -67,7 +67,7 @@ class Dirichlet:
     weights: Array
 
     @classmethod
-    def of(cls, layout: Layout, bcs: Sequence[Any], nodes: Nodes) -> "Dirichlet":
+    def of(cls, layout: DofLayout, bcs: Sequence[Any], nodes: MapNodes) -> "Dirichlet":
         """The owned unknowns that `bcs` constrain. Where conditions overlap, the last holds. Collective."""
         space, sources, firsts = layout.space, [], []
         owner = np.full(layout.owned, -1)
@@ -134,32 +134,37 @@ def _sum_on_owner(space: fem.FunctionSpace, dofs: Array, values: Array | float) 
     return vector.array[: space.dofmap.bs * space.dofmap.index_map.size_local]
 
 
-def _located(layout: Layout, bc: Any) -> tuple[Array, Source, int]:
+def _located(layout: DofLayout, bc: Any) -> tuple[Array, DataSource, int]:
     """The local unknowns of one condition, the source of their values, and its first component. Collective."""
     space, mesh = layout.space, layout.space.mesh
     if isinstance(bc, fem.DirichletBC):
         if not space._cpp_object.contains(bc.function_space):
             raise InputError("a DirichletBC belongs to another function space than the forms")
         if hasattr(bc.g, "x"):
-            return bc.dof_indices()[0], Source(1, bc=bc), 0
+            return bc.dof_indices()[0], DataSource(1, bc=bc), 0
         part = space
         for index in bc.function_space.component():
             part = part.sub(index)
         components = layout.components_of(part)
-        return bc.dof_indices()[0], Source(len(components), numbers=bc.g.value), components.start
+        return bc.dof_indices()[0], DataSource(len(components), numbers=bc.g.value), components.start
     if not isinstance(bc, tuple) or len(bc) not in (2, 3):
         raise InputError(
             "a Dirichlet condition is a DirichletBC or a pair (facets, value), to which a subspace may be added; "
             f"not a {type(bc).__name__}"
         )
-    facets, components, dim = np.asarray(bc[0]), layout.components_of((*bc, space)[2]), mesh.topology.dim
+    facets, components, dim = (
+        np.asarray(bc[0]),
+        layout.components_of(bc[2] if len(bc) == 3 else space),
+        mesh.topology.dim,
+    )
     if len(set(layout.field_of[components])) > 1 and np.size(bc[1]) == 1 and not callable(bc[1]):
         raise InputError("a number would prescribe every field of the mixed space: give (facets, value, W.sub(i))")
     mesh.topology.create_connectivity(dim - 1, dim)
     index_map = mesh.topology.index_map(dim - 1)
     with collective(mesh.comm):
         count = index_map.size_local + index_map.num_ghosts
-        if facets.size and (facets.ndim != 1 or facets.dtype.kind not in "iu" or (facets // max(count, 1)).any()):
+        is_list = facets.ndim == 1 and facets.dtype.kind in "iu"
+        if facets.size and not (is_list and facets.min() >= 0 and facets.max() < count):
             raise InputError(f"the facets of a Dirichlet condition must be a list of local indices below {count}")
     blocks, size = fem.locate_dofs_topological(space, dim - 1, facets.astype(np.int32)), space.dofmap.bs
     dofs = (size * blocks[:, None] + np.arange(size)).ravel()
@@ -167,14 +172,14 @@ def _located(layout: Layout, bc: Any) -> tuple[Array, Source, int]:
     return dofs, _source(bc[1], len(components)), components.start
 
 
-def _source(value: Any, size: int) -> Source:
+def _source(value: Any, size: int) -> DataSource:
     if isinstance(value, fem.Constant) and value.value.size in (1, size):
-        return Source(size, numbers=value.value)
+        return DataSource(size, numbers=value.value)
     # UFL expressions are callable too, but mean something else by it.
     if callable(value) and not hasattr(value, "ufl_shape"):
-        return Source(size, function=value)
+        return DataSource(size, function=value)
     if hasattr(value, "ufl_shape") or np.asarray(value).dtype.kind not in "iuf" or np.size(value) not in (1, size):
         raise InputError(
             f"a Dirichlet value must be a number, one for each component, a fem.Constant or a function of x: {value!r}"
         )
-    return Source(size, numbers=np.array(value, dtype=float))
+    return DataSource(size, numbers=np.array(value, dtype=float))

@@ -18,13 +18,13 @@ from dolfinx_grr.objectives.compiling import compile_form
 from dolfinx_grr.parallel import agree, collective
 from dolfinx_grr.pmor.dirichlet import Dirichlet
 from dolfinx_grr.pmor.forms import check_forms, compile_derivative, warn_unless_pulled_back
-from dolfinx_grr.pmor.layout import Layout
-from dolfinx_grr.pmor.nodes import MapLike, Nodes
+from dolfinx_grr.pmor.layout import DofLayout
+from dolfinx_grr.pmor.nodes import MapLike, MapNodes
 from dolfinx_grr.pmor.outputs import Output
 from dolfinx_grr.pmor.parameters import Clock, Parameters, Values, restored
 from dolfinx_grr.pmor.pullback import Pullback
 from dolfinx_grr.pmor.solver import ConvergenceError, Solver, assemble_vector, constrain, hold, multiply
-from dolfinx_grr.pmor.terms import Term, can_split, split
+from dolfinx_grr.pmor.terms import LocalIntegral, can_split, split
 from dolfinx_grr.reduction.whole import whole_copy
 
 
@@ -33,6 +33,7 @@ class Equation:
 
     Attributes:
         forms: The UFL forms: that of the matrix or None, that of the vector, and then those of the outputs.
+        names: What a message calls each of these.
         compiled: The same, with the Jacobian first.
         roles: The functions of the forms that a solver sets: "u", "previous" and "displacement", where they exist.
     """
@@ -53,13 +54,13 @@ class Equation:
             raise InputError("dolfinx_grr.pmor needs a PETSc with real numbers in double precision")
         self.u, self.linear, self.clock, self.pullback = roles["u"], matrix is not None, clock, pullback
         self.space, self.roles = self.u.function_space, dict(roles)
-        self.comm, self.layout, self.parameters = self.space.mesh.comm, Layout(self.space), Parameters(parameters)
+        self.comm, self.layout, self.parameters = self.space.mesh.comm, DofLayout(self.space), Parameters(parameters)
         self.outputs = {name: Output(name, given, self.u, self.layout) for name, given in (outputs or {}).items()}
         self.forms = [matrix, vector, *(output.form for output in self.outputs.values())]
         self.names = [*(["a", "L"] if self.linear else ["F", "F"]), *(f"the output {n!r}" for n in self.outputs)]
         given = {name: form for name, form in zip(self.names, self.forms, strict=True) if form is not None}
         check_forms(given, self.space.mesh, pullback)
-        self.nodes = Nodes(self.space.mesh) if pullback is None else pullback._nodes
+        self.nodes = MapNodes(self.space.mesh) if pullback is None else pullback._nodes
         self.dirichlet = Dirichlet.of(self.layout, bcs, self.nodes)
         self._check_parameters()
 
@@ -77,14 +78,16 @@ class Equation:
                     warn_unless_pulled_back(name, form, self.terms(index), self.nodes.points, self.comm)
 
     @cached_property
-    def whole_nodes(self) -> Nodes:
+    def whole_nodes(self) -> MapNodes:
         """The map's nodes on a copy of the whole mesh that this rank has to itself."""
         if self.comm.size == 1:
             return self.nodes
         mesh, pullback = whole_copy(self.space.mesh), self.pullback
-        return Nodes(mesh, None if pullback is None else fem.functionspace(mesh, pullback.displacement.ufl_element()))
+        return MapNodes(
+            mesh, None if pullback is None else fem.functionspace(mesh, pullback.displacement.ufl_element())
+        )
 
-    def terms(self, index: int, form: fem.Form | None = None, **roles: fem.Function) -> list[Term]:
+    def terms(self, index: int, form: fem.Form | None = None, **roles: fem.Function) -> list[LocalIntegral]:
         """The integrals of one of the forms, with the sign that it has in the residual; or of one derived from it."""
         self.nodes.check_unmoved()
         sign = -1.0 if self.linear and index == 1 else 1.0
@@ -203,7 +206,7 @@ class Equation:
         return values
 
     def _check_parameters(self) -> None:
-        """A parameter that nothing reads is a slip, unless a Python function in the Dirichlet data may read it."""
+        """A parameter that nothing reads is a mistake, unless a Python function in the Dirichlet data may read it."""
         sources = self.dirichlet.sources
         read = [c.value for form in self.forms if form is not None for c in form.constants()]
         read += [source.numbers for source in sources if source.numbers is not None]

@@ -8,9 +8,10 @@ import numpy as np
 
 from dolfinx_grr.arrays import Array, lengths
 from dolfinx_grr.errors import InputError
-from dolfinx_grr.pmor.basis import RESOLUTION, Basis
+from dolfinx_grr.pmor.basis import ReducedBasis
 from dolfinx_grr.pmor.recipe import Recipe
-from dolfinx_grr.pmor.system import Run
+from dolfinx_grr.pmor.snapshots import RESOLUTION
+from dolfinx_grr.pmor.system import ReducedRun
 
 # The error of an output changes sign from shape to shape. This many times its root mean square covers nearly all.
 _COVER = 3.0
@@ -18,7 +19,7 @@ _COVER = 3.0
 _TRUNCATED = 10
 
 
-def estimate(recipe: Recipe, run: Run, novelty: float = 0.0) -> tuple[float, Array]:
+def estimate(recipe: Recipe, run: ReducedRun, novelty: float = 0.0) -> tuple[float, Array]:
     """The relative error of the solution, and the absolute error of each output.
 
     The `novelty` is the strain by which the shape differs from all that training could foresee. Neither the basis nor
@@ -32,14 +33,16 @@ def estimate(recipe: Recipe, run: Run, novelty: float = 0.0) -> tuple[float, Arr
     return float(np.hypot(known, unknown)), _scales(recipe, run) * (gains * known + min(known, 1) * known + unknown)
 
 
-def leading_modes(basis: Basis, tolerance: float) -> int:
+def leading_modes(basis: ReducedBasis, tolerance: float) -> int:
     """How many modes the probes are calibrated with."""
     energies = np.mean((basis.coefficients[:, :, basis.lifts :] / basis.norms[:, None, None]) ** 2, axis=(0, 1))
     error = max(_TRUNCATED * tolerance, 2 * _rms(basis.tails / basis.norms), basis.missed)
     return max(int(np.count_nonzero(np.cumsum(energies[::-1]) > error**2)) - 1, 0)
 
 
-def calibrate(recipe: Recipe, basis: Basis, outputs: Array, solve: Callable[[int, int], Run], leading: int) -> Recipe:
+def calibrate(
+    recipe: Recipe, basis: ReducedBasis, outputs: Array, solve: Callable[[int, int], ReducedRun], leading: int
+) -> Recipe:
     """Fit the indicator to the true errors of the training samples. `solve` takes a sample and a number of modes.
 
     With all modes, these errors show the quadrature. With the `leading` ones, they are like those of a new sample.
@@ -63,7 +66,7 @@ def calibrate(recipe: Recipe, basis: Basis, outputs: Array, solve: Callable[[int
     calibration = float(np.exp(np.mean(np.log(ratios)) + np.std(np.log(ratios)))) if ratios else 1.0
     recipe = replace(recipe, calibration=calibration, floor=floor, expected_error=expected)
 
-    def gains(pairs: list[tuple[int, Run]]) -> Array:
+    def gains(pairs: list[tuple[int, ReducedRun]]) -> Array:
         misses = np.reshape([np.abs(run.outputs[-1] - outputs[k]) for k, run in pairs], (len(pairs), outputs.shape[1]))
         scales = np.reshape([_scales(recipe, run) * estimate(recipe, run)[0] for _, run in pairs], misses.shape)
         return np.array([_rms(column) for column in np.divide(misses, scales, out=0 * misses, where=scales > 0).T])
@@ -71,7 +74,7 @@ def calibrate(recipe: Recipe, basis: Basis, outputs: Array, solve: Callable[[int
     return replace(recipe, output_gains=_COVER * np.maximum(gains(list(enumerate(runs))), gains(truncated)))
 
 
-def _probed(recipe: Recipe, run: Run) -> float:
+def _probed(recipe: Recipe, run: ReducedRun) -> float:
     """The size of the residual at the probes, each in units of its row, so that the scaling does not matter."""
     if not recipe.rows.size:
         return float(lengths(run.residuals))
@@ -80,11 +83,11 @@ def _probed(recipe: Recipe, run: Run) -> float:
     )
 
 
-def _amplification(recipe: Recipe, run: Run) -> float:
+def _amplification(recipe: Recipe, run: ReducedRun) -> float:
     return max(1.0, run.sensitivity / recipe.sensitivity) if recipe.sensitivity else 1.0
 
 
-def _scales(recipe: Recipe, run: Run) -> Array:
+def _scales(recipe: Recipe, run: ReducedRun) -> Array:
     """How much each output can change if the solution does by 100%."""
     return np.abs(run.outputs[-1]) + lengths(run.slopes[:, recipe.lifts :]) * recipe.norm(run.coefficients)
 

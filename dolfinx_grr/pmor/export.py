@@ -18,8 +18,8 @@ from dolfinx_grr.io import vtk_files
 from dolfinx_grr.io.atomic import PathLike, check_writable, replacing
 from dolfinx_grr.io.raw_mesh import in_space
 from dolfinx_grr.parallel import collective, gather_all, on_root
-from dolfinx_grr.pmor.layout import Layout
-from dolfinx_grr.pmor.nodes import MapLike, Nodes, evaluate
+from dolfinx_grr.pmor.layout import DofLayout
+from dolfinx_grr.pmor.nodes import MapLike, MapNodes, evaluate
 
 
 def write_solution(
@@ -47,13 +47,13 @@ def write_solution(
         raise InputError(
             f"cannot write {path}: {'a list of functions' if series else 'a function'} goes in a {suffix} file"
         )
-    layout, mesh, name = Layout(steps[0].function_space), steps[0].function_space.mesh, steps[0].name
+    layout, mesh, name = DofLayout(steps[0].function_space), steps[0].function_space.mesh, steps[0].name
     names = list(names or ([name] if layout.fields == 1 else [f"{name}_{k}" for k in range(layout.fields)]))
     times = np.arange(1.0, len(steps) + 1) if times is None else np.asarray(times, dtype=float)
     if len(set(names)) != layout.fields or len(names) != layout.fields or times.shape != (len(steps),):
         raise InputError(f"there must be {layout.fields} different names, and {len(steps)} times")
     on_root(mesh.comm, lambda: check_writable(path))
-    Nodes(mesh).images(map)
+    MapNodes(mesh).images(map)
 
     degree = max(mesh.geometry.cmaps[0].degree, *(scalar.embedded_superdegree for scalar in layout.scalars))
     broken, even = any(scalar.discontinuous for scalar in layout.scalars), basix.LagrangeVariant.equispaced
@@ -64,7 +64,7 @@ def write_solution(
     corners = topology.reshape(len(kinds), 1 + nodal.dofmap.list.shape[1])[:, 1:]
     corners = index_map.local_to_global(corners.ravel()).reshape(corners.shape)
     images, corners, kinds = (gather_all(mesh.comm, array) for array in (images, corners, kinds))
-    cells, places = Layout(nodal).locate(np.arange(index_map.size_local))
+    cells, places = DofLayout(nodal).locate(np.arange(index_map.size_local))
     tables = np.array(
         [[layout.tabulate(x, c) for c in range(len(layout.scalars))] for x in nodal.element.interpolation_points]
     )

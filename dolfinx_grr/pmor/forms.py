@@ -19,7 +19,7 @@ from dolfinx_grr.errors import InputError
 from dolfinx_grr.objectives.compiling import compile_form
 from dolfinx_grr.parallel import collective
 from dolfinx_grr.pmor.pullback import Displacement, Pullback
-from dolfinx_grr.pmor.terms import Term
+from dolfinx_grr.pmor.terms import LocalIntegral
 
 # UFL computes these from the vertices of a cell, and takes their shape derivative for zero.
 _SIZES = (
@@ -56,7 +56,9 @@ def check_forms(forms: Mapping[str, ufl.Form], mesh: Mesh, pullback: Pullback | 
                 raise InputError("a dS integral on several ranks needs a mesh with GhostMode.shared_facet")
 
 
-def warn_unless_pulled_back(name: str, form: ufl.Form, terms: list[Term], points: Array, comm: MPI.Comm) -> None:
+def warn_unless_pulled_back(
+    name: str, form: ufl.Form, terms: list[LocalIntegral], points: Array, comm: MPI.Comm
+) -> None:
     """Warn of a form that depends on the reference shape. Collective.
 
     A form that is wholly pulled back gives the same element tensors when the reference cell is distorted and the

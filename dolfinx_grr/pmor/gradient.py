@@ -22,10 +22,11 @@ from dolfinx_grr.pmor.forms import compile_derivative, has_cell_sizes, with_fixe
 from dolfinx_grr.pmor.nodes import MapLike
 from dolfinx_grr.pmor.parameters import Values
 from dolfinx_grr.pmor.solver import Solver, hold, multiply
-from dolfinx_grr.pmor.terms import Term
+from dolfinx_grr.pmor.terms import LocalIntegral
 
 # The relative step of a central difference. It balances truncation against rounding, at about 1e-10 each.
 _STEP = 1e-5
+# Entities whose element tensors are held at one time.
 _BLOCK = 16384
 
 
@@ -58,17 +59,17 @@ class Gradient(np.ndarray):
 
 
 @dataclass(frozen=True, eq=False)
-class Share:
+class LagrangianPart:
     """What some entities add to the Lagrangian: a term, a weight for each, and u and λ at their unknowns."""
 
-    term: Term
+    term: LocalIntegral
     weights: Array | float
     u: Array
     adjoint: Array
 
 
-# Gives the shares of a form, by its index: of its own terms, or of those for its derivative by the nodes.
-type Shares = Callable[[int, bool], Iterator[Share]]
+# Gives the parts of a form, by its index: those of its derivative by the nodes if the flag is set, and else its own.
+type LagrangianParts = Callable[[int, bool], Iterator[LagrangianPart]]
 
 
 class Derivatives:
@@ -87,7 +88,7 @@ class Derivatives:
             raise InputError(f"the problem has no output {output!r}: its outputs are {names}")
         return [index for index in (0, 1, 2 + names.index(output)) if equation.forms[index] is not None]
 
-    def terms(self, index: int) -> list[Term]:
+    def terms(self, index: int) -> list[LocalIntegral]:
         """The terms that give a form's derivative by the nodes. Collective."""
         if self._by_differences(index):
             return self._equation.terms(index)
@@ -119,11 +120,11 @@ class Derivatives:
         terms = {(i, True): self.terms(i) for i in self.indices(name)}
         terms |= {(i, False): equation.terms(i) for i in self.indices(name) if len(vector)}
 
-        def shares(index: int, derived: bool) -> Iterator[Share]:
+        def shares(index: int, derived: bool) -> Iterator[LagrangianPart]:
             for term in terms[index, derived]:
                 for block in blocks(len(term), _BLOCK):
                     part = term.select(block)
-                    yield Share(part, 1.0, u[part.dofs], adjoint[part.dofs])
+                    yield LagrangianPart(part, 1.0, u[part.dofs], adjoint[part.dofs])
 
         with collective(equation.comm):
             found = self.partials(name, shares, equation.dirichlet, reactions, nodes.points, images, vector)
@@ -138,7 +139,7 @@ class Derivatives:
     def partials(
         self,
         output: str,
-        shares: Shares,
+        shares: LagrangianParts,
         dirichlet: Dirichlet,
         reactions: Array,
         points: Array,
@@ -185,7 +186,7 @@ class Derivatives:
     def _by_differences(self, index: int) -> bool:
         return self._equation.pullback is None and has_cell_sizes(self._equation.forms[index])
 
-    def _by_nodes(self, index: int, share: Share, points: Array, images: Array) -> Array:
+    def _by_nodes(self, index: int, share: LagrangianPart, points: Array, images: Array) -> Array:
         """Each entity's derivative by its own nodes, shape (entities, nodes, d)."""
         term, corners = share.term, images[share.term.nodes]
         if not self._by_differences(index):
@@ -211,7 +212,7 @@ class Derivatives:
         return compile_form(ufl.derivative(scalar, ufl.SpatialCoordinate(mesh), motion), equation.comm)
 
 
-def _density(index: int, share: Share, term: Term) -> Array:
+def _density(index: int, share: LagrangianPart, term: LocalIntegral) -> Array:
     """Each entity's part of the Lagrangian, unweighted."""
     values = term.vectors(share.u)
     return np.einsum("ei,ei->e", values, share.adjoint if index < 2 else share.u) if term.rank else values

@@ -12,7 +12,7 @@ from dolfinx_grr.arrays import Array
 from dolfinx_grr.errors import InputError
 
 
-class Layout:
+class DofLayout:
     """A space as a list of scalar components. A field is a part of a mixed element, or all of any other element.
 
     Attributes:

@@ -13,21 +13,22 @@ from dolfinx_grr.errors import InputError
 from dolfinx_grr.io.atomic import PathLike
 from dolfinx_grr.parallel import collective
 from dolfinx_grr.pmor import storage
-from dolfinx_grr.pmor.coverage import Coverage, Features, Placement
+from dolfinx_grr.pmor.coverage import Comparison, Coverage, Features
 from dolfinx_grr.pmor.estimate import estimate
 from dolfinx_grr.pmor.frozen import FrozenData
-from dolfinx_grr.pmor.gradient import Gradient, Share
+from dolfinx_grr.pmor.gradient import Gradient, LagrangianPart
 from dolfinx_grr.pmor.guard import Guard
 from dolfinx_grr.pmor.nodes import MapLike
 from dolfinx_grr.pmor.parameters import Values
 from dolfinx_grr.pmor.problem import FullProblem, equation_of
 from dolfinx_grr.pmor.recipe import Recipe
-from dolfinx_grr.pmor.sample import Part, Sample
-from dolfinx_grr.pmor.system import Run, System
+from dolfinx_grr.pmor.sample import SampledIntegral, SampleMesh
+from dolfinx_grr.pmor.system import ReducedRun, System
 from dolfinx_grr.spaces.space import whole_number
 
-# Dirichlet data are outside the training set if the liftings miss them by this many times the expected error.
-_MISFIT = 10
+# Dirichlet data are outside the training set if the liftings miss them by this many times the expected error, which
+# counts as at least the second figure.
+_MISFIT, _LEAST_ERROR = 10, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,13 +65,13 @@ class ReducedModel:
         expected_error: The typical relative H¹ error on a new member of the family, by cross-validation.
     """
 
-    def __init__(self, problem: FullProblem, basis: Array, recipe: Recipe, sums: Array, sample: Sample) -> None:
+    def __init__(self, problem: FullProblem, basis: Array, recipe: Recipe, sums: Array, sample: SampleMesh) -> None:
         self._equation, self._derivatives = problem._equation, problem._derivatives
         self._basis, self._recipe, self._sums, self._sample = basis, recipe, sums, sample
         self._data, self._guard = FrozenData(self._equation), Guard(sample, recipe.guards)
         self._features = Features(sample)
         self._coverage = Coverage(recipe, self._equation.parameters.labels) if len(recipe.features) else None
-        self._derived: dict[int, list[Part]] = {}
+        self._derived: dict[int, list[SampledIntegral]] = {}
         self.modes, self.cells, self.expected_error = recipe.modes, len(sample.cells), float(recipe.expected_error)
 
     def __repr__(self) -> str:
@@ -117,7 +118,8 @@ class ReducedModel:
         sample, recipe, derivatives = self._sample, self._recipe, self._derivatives
         for index in derivatives.indices(output):
             if index not in self._derived:
-                self._check_data()
+                with collective(self._equation.comm):
+                    self._data.check()
                 self._derived[index] = sample.cut(derivatives.terms(index), index)
         solution, system, run, images, vector = self._solve(map, None, parameters, check)
         c, slope = _warned(solution).coefficients, run.slopes[list(solution.outputs).index(output)]
@@ -126,10 +128,12 @@ class ReducedModel:
         adjoint = np.r_[np.zeros(recipe.lifts), system.inverse(-slope[recipe.lifts :], transposed=True)]
         reactions = (slope + adjoint[recipe.lifts :] @ jacobian)[: recipe.lifts] @ sample.fit
 
-        def shares(index: int, derived: bool) -> Iterator[Share]:
+        def shares(index: int, derived: bool) -> Iterator[LagrangianPart]:
             for part in self._derived[index] if derived else sample.parts[index]:
                 ruled = slice(len(part.weights))
-                yield Share(part.term.select(ruled), part.weights, part.local(c)[ruled], part.local(adjoint)[ruled])
+                yield LagrangianPart(
+                    part.term.select(ruled), part.weights, part.local(c)[ruled], part.local(adjoint)[ruled]
+                )
 
         found = derivatives.partials(output, shares, sample.dirichlet, reactions, sample.points, images, vector)
         return Gradient.of(found[0], sample.points, solution.outputs[output], self._equation.parameters.named(found[1]))
@@ -158,29 +162,26 @@ class ReducedModel:
     def load(cls, path: PathLike, problem: FullProblem) -> "ReducedModel":
         """Read a model of this problem, on any number of ranks. Another mesh or problem is refused. Collective."""
         basis, recipe, sums = storage.read(path, equation_of(problem))
-        return cls(problem, basis, recipe, sums, Sample(problem._equation, basis, recipe))
-
-    def _check_data(self) -> None:
-        with collective(self._equation.comm):
-            self._data.check()
+        return cls(problem, basis, recipe, sums, SampleMesh(problem._equation, basis, recipe))
 
     def _solve(
         self, map: MapLike, modes: Any, parameters: Values, check: bool | None
-    ) -> tuple[ReducedSolution, System, Run, Array, Array]:
+    ) -> tuple[ReducedSolution, System, ReducedRun, Array, Array]:
+        """The solution, and what a gradient needs besides: the system, its run, the images and the parameters."""
         recipe, names = self._recipe, list(self._equation.outputs)
         modes = self.modes if modes is None else whole_number(modes, "the number of modes", 0)
         if modes > self.modes:
             raise InputError(f"the model has {self.modes} modes, not {modes}")
         self._data.check()
         vector, images = self._equation.parameters.vector(parameters), self._guard.images(map)
-        place = self._coverage.place(self._features(images), vector) if self._coverage else Placement()
-        checked = (place.new_shape or self._guard.suspects(map)) if check is None else bool(check)
+        compared = self._coverage.compare(self._features(images), vector) if self._coverage else Comparison()
+        checked = (compared.new_shape or self._guard.suspects(map)) if check is None else bool(check)
         if checked:
             self._guard.check(map)
         system = System(self._sample, recipe, images, modes)
-        run = system.solve(recipe.starts[place.nearest] if self._coverage else np.zeros(len(recipe.gram)), vector)
-        (indicator, errors), outside = estimate(recipe, run, place.novelty), place.outside
-        if run.misfit > _MISFIT * max(self.expected_error, 1e-4):
+        run = system.solve(recipe.starts[compared.nearest] if self._coverage else np.zeros(len(recipe.gram)), vector)
+        (indicator, errors), outside = estimate(recipe, run, compared.novelty), compared.outside
+        if run.misfit > _MISFIT * max(self.expected_error, _LEAST_ERROR):
             outside += (f"the Dirichlet data differ from any combination of those in training by {run.misfit:.1g}",)
         outputs, errors_by_name, history = (
             dict(zip(names, rows, strict=True)) for rows in (run.outputs[-1].tolist(), errors.tolist(), run.outputs.T)

@@ -29,7 +29,7 @@ def evaluate(map: MapLike, points: Array) -> Array:
     return images
 
 
-class Nodes:
+class MapNodes:
     """The nodes of a mesh's geometry, or of a Lagrange `space` on it.
 
     Attributes:

@@ -11,7 +11,7 @@ from dolfinx_grr.arrays import Array
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.objectives.compiling import compile_form
 from dolfinx_grr.pmor.forms import compile_derivative
-from dolfinx_grr.pmor.layout import Layout
+from dolfinx_grr.pmor.layout import DofLayout
 from dolfinx_grr.pmor.points import PointValue, functional
 from dolfinx_grr.pmor.solver import assemble_vector, dot
 
@@ -24,7 +24,7 @@ class Output:
         linear: Whether the output is the product of `slope` and the unknowns.
     """
 
-    def __init__(self, name: str, given: Any, u: fem.Function, layout: Layout) -> None:
+    def __init__(self, name: str, given: Any, u: fem.Function, layout: DofLayout) -> None:
         self._u, self._layout, self._comm = u, layout, layout.space.mesh.comm
         self.form, self.linear = None, True
         if isinstance(given, PointValue):

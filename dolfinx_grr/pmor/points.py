@@ -13,7 +13,7 @@ from dolfinx_grr.arrays import Array, as_points
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.io.raw_mesh import in_space
 from dolfinx_grr.parallel import reduce_all
-from dolfinx_grr.pmor.layout import Layout
+from dolfinx_grr.pmor.layout import DofLayout
 
 # A point of a curved boundary lies outside the straight cells, by less than this part of their size.
 _OUTSIDE = 0.25
@@ -32,7 +32,7 @@ class PointValue:
     component: int | None = None
 
 
-def functional(value: PointValue, layout: Layout) -> Array:
+def functional(value: PointValue, layout: DofLayout) -> Array:
     """The owned entries of the vector whose product with the unknowns is this value. Collective."""
     space, count, component = layout.space, len(layout.scalars), value.component
     component = 0 if component is None and count == 1 else component

@@ -198,9 +198,8 @@ class TransientProblem(FullProblem):
         _check_residual(F, roles)
         if previous is u:
             raise InputError("u and previous must be two functions")
-        if (time is None) != (dt is None) or not (
-            time is None or isinstance(time, fem.Constant) and not time.ufl_shape
-        ):
+        is_scalar = isinstance(time, fem.Constant) and not time.ufl_shape
+        if (time is not None or dt is not None) and not (is_scalar and dt is not None):
             raise InputError("time must be a scalar fem.Constant, and come with dt")
         if dt is not None:
             positive(float(dt) if isinstance(dt, fem.Constant) else dt, "dt")

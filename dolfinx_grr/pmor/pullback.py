@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.element import Element
-from dolfinx_grr.pmor.nodes import MapLike, Nodes
+from dolfinx_grr.pmor.nodes import MapLike, MapNodes
 from dolfinx_grr.spaces.space import whole_number
 
 
@@ -60,7 +60,7 @@ class Pullback:
             degree = max(2, element.degree)
         degree = whole_number(degree, f"the map's degree on a mesh of degree {element.degree}", element.degree)
         space = fem.functionspace(mesh, ("Lagrange", degree, (mesh.geometry.dim,)))
-        self._nodes = Nodes(mesh, space)
+        self._nodes = MapNodes(mesh, space)
         self.displacement = Displacement(space, name="displacement", dtype=np.float64)
         self.x = ufl.SpatialCoordinate(mesh) + self.displacement
         self.F = ufl.Identity(element.dim) + ufl.grad(self.displacement)

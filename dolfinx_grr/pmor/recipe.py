@@ -40,7 +40,7 @@ class Recipe:
         starts: Its coefficients after the first step, from which Newton's method starts.
         calibration: What turns the probes' estimate into that of the error.
         rows: The typical size of the Jacobian's row at each probe.
-        sensitivity: The typical `Run.sensitivity`.
+        sensitivity: The typical `ReducedRun.sensitivity`.
         output_gains: For each output, what turns the error of the solution into its own.
     """
 

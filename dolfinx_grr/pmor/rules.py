@@ -1,4 +1,4 @@
-"""Choosing the few places that a reduced model looks at: its quadrature, its probes and the cells that it watches."""
+"""Choosing the few places that a reduced model looks at: its quadrature, its probes and further cells."""
 
 from collections.abc import Iterator
 
@@ -11,13 +11,14 @@ from dolfinx_grr.geometry.fingerprint import cell_keys, uniform
 from dolfinx_grr.parallel import gather_all
 from dolfinx_grr.pmor.demands import Demand
 from dolfinx_grr.pmor.equation import Equation
-from dolfinx_grr.pmor.terms import Term
+from dolfinx_grr.pmor.terms import LocalIntegral
 from dolfinx_grr.reduction.quadrature import draw, select_weights
 
-# Entities from which a rule is chosen at first. Neighbours say nearly the same, so they stand for any mesh.
+# Entities from which a rule is chosen at first. Neighbours contribute nearly alike, so these serve on any mesh.
 _POOL = 6000
 # Bytes that the table of candidates may take when the pool has to grow.
 _TABLE = 2**30
+# Entities whose element tensors are held at one time.
 _BLOCK = 16384
 # Unknowns at which the indicator reads the residual. Each costs the cells around it.
 _PROBES = 32
@@ -29,7 +30,12 @@ _STRAINED, _GUARDS = 16, 768
 
 
 def find_rule(
-    equation: Equation, terms: list[Term], basis: Array, demands: list[Demand], error: float, sampled: Array
+    equation: Equation,
+    terms: list[LocalIntegral],
+    basis: Array,
+    demands: list[Demand],
+    error: float,
+    sampled: Array,
 ) -> tuple[Array, Array]:
     """Keys, ascending, and weights of entities that meet the demands to a root mean square `error`. Collective.
 
@@ -81,7 +87,7 @@ def _pools(comm: MPI.Comm, keys: Array, scores: Array, known: Array, most: int) 
     if comm.allreduce(known.any(), op=MPI.LOR):
         yield known
     everything, size = comm.allreduce(len(scores)), _POOL
-    # What is silent in one state may speak in another.
+    # The scores are those of the first state. An entity that adds nothing there may still matter in another.
     scores = scores + (comm.allreduce(scores.sum()) / everything or 1.0)
     while True:
         chosen = known.copy()
@@ -101,14 +107,14 @@ def find_probes(comm: MPI.Comm, keys: Array, residuals: Array, rows: Array) -> t
         rows: The residual that a function of norm one next to it causes.
     """
     odds = residuals / rows
-    # Quiet places get a share too: a shape outside the family may differ there.
+    # Places with small residuals get a share too: a shape outside the family may differ there.
     odds += 0.25 * comm.allreduce(odds.sum()) / max(comm.allreduce(len(odds)), 1) or 1.0
     chosen = draw(comm, odds, uniform(keys), _PROBES)
     return _ascending(comm, keys[chosen], np.sqrt(comm.allreduce(odds.sum()) / _PROBES / odds[chosen]) / rows[chosen])
 
 
 def find_watched(equation: Equation, shapes: list[Array], sampled: Array) -> tuple[Array, Array]:
-    """The keys of the cells that every solve looks at, and of those that are checked in a `Map` too. Collective."""
+    """The keys for `Recipe.watched` and `Recipe.guards`, given the cells that are `sampled` so far. Collective."""
     comm, nodes, every = equation.comm, equation.nodes, cell_keys(equation.space.mesh, ghosts=True)
     cells = nodes.cells.select(slice(len(nodes.reference.cells)))
     keys, sums, squares = every[: len(cells)], np.zeros(len(cells)), np.zeros(len(cells))

@@ -13,13 +13,13 @@ from dolfinx_grr.parallel import gather_all
 from dolfinx_grr.pmor.equation import Equation
 from dolfinx_grr.pmor.recipe import Recipe
 from dolfinx_grr.pmor.solver import dot
-from dolfinx_grr.pmor.terms import Term
+from dolfinx_grr.pmor.terms import LocalIntegral
 from dolfinx_grr.pmor.unknowns import dof_keys, with_ghosts
 from dolfinx_grr.validity.cells import Cells
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class SampledIntegral:
     """A term on the entities of its rule, followed by the others around the probes.
 
     Attributes:
@@ -30,7 +30,7 @@ class Part:
         hats: The probes' shape functions times their gains: sparse, of shape (probes, entities x unknowns).
     """
 
-    term: Term
+    term: LocalIntegral
     weights: Array
     trial: Array
     test: Array
@@ -50,7 +50,7 @@ class Part:
         return np.concatenate([self.test @ values[: self.test.shape[1]], self.hats @ values])
 
 
-class Sample:
+class SampleMesh:
     """The terms of an equation, cut down to the entities that a recipe names. Making it is collective.
 
     Attributes:
@@ -60,7 +60,7 @@ class Sample:
         numbers: Those of the nodes where the map is needed, among all ranks, ascending.
         points: Where these nodes lie in the reference shape, shape (n, d).
         cells: All cells that the model looks at.
-        watched: Those that the recipe names so, in its order.
+        watched: The cells whose shapes are compared with those in training, in the recipe's order.
         dirichlet: The data at the anchors.
         lifting: The functions that carry the data, at the anchors.
         fit: What turns the data into the coefficients of these functions.
@@ -70,12 +70,10 @@ class Sample:
         comm, nodes, outputs = equation.comm, equation.nodes, equation.outputs.values()
         self.equation, self._basis, self._recipe = equation, basis, recipe
         keys, ghosted = with_ghosts(equation.space, dof_keys(equation.space)), with_ghosts(equation.space, basis)
-        groups = [(index, None) for index in range(len(equation.forms))]
-        groups += [(2 + index, output.derivative) for index, output in enumerate(outputs)]
-        found = [
-            self._cut(equation.terms(index, form) if form or place == index else [], index, keys, ghosted)
-            for place, (index, form) in enumerate(groups)
-        ]
+        found = [self._cut(equation.terms(index), index, keys, ghosted) for index in range(len(equation.forms))]
+        for index, output in enumerate(outputs, 2):
+            terms = equation.terms(index, output.derivative) if output.derivative else []
+            found.append(self._cut(terms, index, keys, ghosted))
         parts = [part for group in found for part in group]
         if not np.isin(recipe.entities, np.concatenate([recipe.entities[:0], *(p.term.keys for p in parts)])).all():
             raise InputError("the model's quadrature names cells or facets that this problem does not integrate over")
@@ -96,14 +94,14 @@ class Sample:
         found = [self._renumbered(group) for group in found]
         self.parts, self.slopes = found[: len(equation.forms)], found[len(equation.forms) :]
 
-    def cut(self, terms: list[Term], form: int) -> list[Part]:
+    def cut(self, terms: list[LocalIntegral], form: int) -> list[SampledIntegral]:
         """Further terms, derived from one of the forms, on the entities of its rule. Collective."""
         space, entities = self.equation.space, self._recipe.rule(form)[0]
         ruled = [term.select(np.isin(term.keys, entities)) for term in terms]
         keys, basis = with_ghosts(space, dof_keys(space)), with_ghosts(space, self._basis)
         return self._renumbered(self._cut(ruled, form, keys, basis))
 
-    def _cut(self, terms: list[Term], form: int, keys: Array, basis: Array) -> list[Part]:
+    def _cut(self, terms: list[LocalIntegral], form: int, keys: Array, basis: Array) -> list[SampledIntegral]:
         comm, recipe, parts = self.equation.comm, self._recipe, []
         (entities, weights), probes = recipe.rule(form), recipe.probes if form < 2 else recipe.probes[:0]
         probed = np.isin(keys, probes)
@@ -117,8 +115,8 @@ class Sample:
             order = np.argsort(~ruled, kind="stable")
             hats = sparse.csr_array((probes[:, None] == names[order].ravel()) * recipe.gains[: len(probes), None])
             if len(term):
-                parts.append(Part(term.select(order), mine, trial[order], np.ascontiguousarray(test), hats))
+                parts.append(SampledIntegral(term.select(order), mine, trial[order], np.ascontiguousarray(test), hats))
         return parts
 
-    def _renumbered(self, parts: list[Part]) -> list[Part]:
+    def _renumbered(self, parts: list[SampledIntegral]) -> list[SampledIntegral]:
         return [replace(p, term=replace(p.term, nodes=np.searchsorted(self.numbers, p.term.nodes))) for p in parts]

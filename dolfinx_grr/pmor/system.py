@@ -9,18 +9,19 @@ from scipy.linalg import lapack
 from dolfinx_grr.arrays import Array, lengths
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.pmor.recipe import Recipe
-from dolfinx_grr.pmor.sample import Part, Sample
+from dolfinx_grr.pmor.sample import SampledIntegral, SampleMesh
 from dolfinx_grr.pmor.solver import ConvergenceError
 
 # Newton's method ends at a step this small, relative to the solution; or at the second size, if rounding stalls it.
 _CONVERGED, _STALLED = 1e-9, 1e-6
 # A Jacobian costs about ten residuals, so it is kept while each step is at most this part of the one before.
 _CONTRACTION = 0.2
+# It fails after so many steps, or if a step must be shortened by more than the second factor.
 _ITERATIONS, _LEAST_DAMPING = 60, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class ReducedRun:
     """A reduced solution, with what is needed to estimate its error.
 
     Attributes:
@@ -49,17 +50,18 @@ class System:
     Residuals and Jacobians have a row for each mode of the model, and then one for each probe.
     """
 
-    def __init__(self, sample: Sample, recipe: Recipe, images: Array, modes: int) -> None:
+    def __init__(self, sample: SampleMesh, recipe: Recipe, images: Array, modes: int) -> None:
         self._sample, self._recipe, self._images, self._modes = sample, recipe, images, modes
         self._active, self._size = slice(recipe.lifts, recipe.lifts + modes), len(recipe.gram)
         self._rows = recipe.modes + len(recipe.probes)
         self._terms = {
             part: part.term.moved(images, sample.points) for group in (*sample.parts, *sample.slopes) for part in group
         }
-        self._previous: dict[Part, Array] = {}
+        self._previous: dict[SampledIntegral, Array] = {}
+        self._matrices: dict[SampledIntegral, Array] = {}
         self._factor: Any = None
 
-    def solve(self, start: Array, parameters: Array) -> Run:
+    def solve(self, start: Array, parameters: Array) -> ReducedRun:
         """Take all steps. Newton's method begins at the coefficients `start`."""
         sample, equation, c = self._sample, self._sample.equation, start.copy()
         steps, states, outputs, residuals, misfits = equation.clock.steps, [], [], [], np.zeros(2)
@@ -84,7 +86,7 @@ class System:
             raise InputError("the problem's data or its outputs are not finite in this shape")
         misfit, rms = float(np.sqrt(misfits[0] / (misfits[1] or 1))), lengths(np.transpose(residuals)) / np.sqrt(steps)
         rows, sensitivity = self._conditioning(c)
-        return Run(np.array(states), np.array(outputs), slopes, rms, rows, misfit, sensitivity)
+        return ReducedRun(np.array(states), np.array(outputs), slopes, rms, rows, misfit, sensitivity)
 
     def jacobian(self, c: Array) -> Array:
         """With a column for each basis function."""
@@ -102,11 +104,11 @@ class System:
             lapack.dgetrs(*self._factor, loads[: self._modes], trans=int(transposed))[0] if self._modes else loads[:0]
         )
 
-    def _tensors(self, part: Part, c: Array) -> Array:
+    def _tensors(self, part: SampledIntegral, c: Array) -> Array:
         u = part.local(c) if "u" in part.term.kernel.slots else None
         return self._terms[part].tensors(u=u, previous=self._previous.get(part))
 
-    def _vector(self, parts: list[Part], c: Array, size: int) -> Array:
+    def _vector(self, parts: list[SampledIntegral], c: Array, size: int) -> Array:
         return sum((part.tested(self._tensors(part, c).ravel()) for part in parts), np.zeros(size))
 
     def _residual(self, c: Array) -> Array:
@@ -162,7 +164,7 @@ class System:
         return values, slopes
 
     def _conditioning(self, c: Array) -> tuple[Array, float]:
-        """`Run.rows` and `Run.sensitivity`, from the element matrices of the last Jacobian."""
+        """`ReducedRun.rows` and `ReducedRun.sensitivity`, from the element matrices of the last Jacobian."""
         rows, squares = np.zeros(len(self._recipe.probes)), 0.0
         for part, tensors in self._matrices.items():
             rows += part.hats @ np.einsum("eij,ej->ei", np.abs(tensors), part.sizes).ravel()

@@ -16,8 +16,8 @@ from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.fingerprint import cell_keys, mix
 from dolfinx_grr.native import compile_library
 from dolfinx_grr.parallel import gather_all
-from dolfinx_grr.pmor.layout import Layout
-from dolfinx_grr.pmor.nodes import Nodes
+from dolfinx_grr.pmor.layout import DofLayout
+from dolfinx_grr.pmor.nodes import MapNodes
 
 # DOLFINx's assemblers add the element tensors up. This loop calls the same UFCx kernels, and keeps them apart.
 _LOOP = """
@@ -62,7 +62,7 @@ class Kernel:
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class LocalIntegral:
     """One integral over some entities: cells, or facets with their one or two cells. Each array has a row for each.
 
     Attributes:
@@ -95,19 +95,19 @@ class Term:
         """0, 1 or 2, if the element tensors are numbers, vectors or matrices."""
         return len(self.kernel.shape)
 
-    def select(self, rows: Array | slice) -> "Term":
+    def select(self, rows: Array | slice) -> "LocalIntegral":
         """Some of the entities."""
         return self._with(lambda array: array[rows])
 
-    def gather(self, comm: MPI.Comm) -> "Term":
+    def gather(self, comm: MPI.Comm) -> "LocalIntegral":
         """The entities of all ranks. Their indices still count on the rank they came from. Collective."""
         return self._with(lambda array: gather_all(comm, array))
 
-    def moved(self, images: Array, points: Array) -> "Term":
+    def moved(self, images: Array, points: Array) -> "LocalIntegral":
         """A copy in the shape that takes the map's nodes from `points` to `images`."""
         return self.placed(images.take(self.nodes, axis=0), points)
 
-    def placed(self, corners: Array, points: Array) -> "Term":
+    def placed(self, corners: Array, points: Array) -> "LocalIntegral":
         """Likewise, given the images of each entity's own nodes, shape (entities, nodes, d)."""
         x, coefficients, slot = self.x, self.coefficients.copy(), self.kernel.slots.get("displacement")
         if not self.kernel.pulled_back:
@@ -136,8 +136,8 @@ class Term:
         tensors = self.tensors(u=u, **functions)
         return (tensors @ u[:, :, None])[:, :, 0] if self.rank == 2 else tensors
 
-    def _with(self, change: Callable[[Array], Array]) -> "Term":
-        return Term(self.kernel, *(change(getattr(self, field.name)) for field in fields(self)[1:]))
+    def _with(self, change: Callable[[Array], Array]) -> "LocalIntegral":
+        return LocalIntegral(self.kernel, *(change(getattr(self, field.name)) for field in fields(self)[1:]))
 
 
 def can_split(form: fem.Form) -> bool:
@@ -146,8 +146,8 @@ def can_split(form: fem.Form) -> bool:
 
 
 def split(
-    form: fem.Form | None, layout: Layout, nodes: Nodes, roles: Mapping[str, fem.Function], sign: float = 1.0
-) -> list[Term]:
+    form: fem.Form | None, layout: DofLayout, nodes: MapNodes, roles: Mapping[str, fem.Function], sign: float = 1.0
+) -> list[LocalIntegral]:
     """The integrals of a form over this rank's entities, with the present values of its functions. Collective."""
     if form is None:
         return []
@@ -183,5 +183,7 @@ def split(
         tables = (mesh.geometry.dofmaps[0][cells], nodes.cells.nodes[cells], layout.dofs(cells))
         geometry, corners, dofs = (table.reshape(len(cells), sides * table.shape[2]) for table in tables)
         packed, names = packed.reshape(len(cells), width), mix(names + np.uint64(subdomain))
-        terms.append(Term(kernel, names, cells, facets, permutations, mesh.geometry.x[geometry], packed, corners, dofs))
+        terms.append(
+            LocalIntegral(kernel, names, cells, facets, permutations, mesh.geometry.x[geometry], packed, corners, dofs)
+        )
     return terms

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from numbers import Real
 
 import numpy as np
 
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.parallel import collective, on_root, one_blas_thread
-from dolfinx_grr.pmor.basis import Basis, find_basis
+from dolfinx_grr.pmor.basis import ReducedBasis, find_basis
 from dolfinx_grr.pmor.coverage import Features
 from dolfinx_grr.pmor.demands import equation_demands, output_demands, states_of
 from dolfinx_grr.pmor.estimate import calibrate, leading_modes
@@ -18,10 +19,10 @@ from dolfinx_grr.pmor.parameters import Values
 from dolfinx_grr.pmor.problem import FullProblem, equation_of
 from dolfinx_grr.pmor.recipe import Recipe
 from dolfinx_grr.pmor.rules import find_probes, find_rule, find_watched
-from dolfinx_grr.pmor.sample import Sample
+from dolfinx_grr.pmor.sample import SampleMesh
 from dolfinx_grr.pmor.snapshots import RESOLUTION, Snapshots
 from dolfinx_grr.pmor.storage import signature
-from dolfinx_grr.pmor.system import Run, System
+from dolfinx_grr.pmor.system import ReducedRun, System
 from dolfinx_grr.pmor.terms import can_split
 from dolfinx_grr.pmor.unknowns import dof_keys, with_ghosts
 from dolfinx_grr.progress import progress
@@ -70,7 +71,7 @@ def read_samples(
         maps = list(maps) if isinstance(maps, Iterable) else []
         if len(maps) < 2:
             raise InputError("a reduced model needs a list of at least two maps to learn from")
-        if not RESOLUTION < tolerance < 1:
+        if not isinstance(tolerance, Real) or not RESOLUTION < tolerance < 1:
             raise InputError(f"the tolerance must lie between {RESOLUTION} and 1, not {tolerance}")
         listed = isinstance(parameters, Iterable) and not isinstance(parameters, Mapping)
         values = [None] * len(maps) if parameters is None else list(parameters) if listed else []
@@ -89,11 +90,11 @@ def train(problem: FullProblem, snapshots: Snapshots, tolerance: float, modes: i
     basis = find_basis(snapshots, dof_keys(equation.space), tolerance, modes)
     leading = leading_modes(basis, tolerance)
     recipe = _hyper_reduce(snapshots, basis, tolerance, leading)
-    sample = Sample(equation, basis.functions, recipe)
+    sample = SampleMesh(equation, basis.functions, recipe)
     shapes = [equation.nodes.collect(sample.numbers, images) for images in snapshots.shapes]
     draft = replace(recipe, features=np.array(list(map(Features(sample), shapes))))
 
-    def solve(index: int, count: int) -> Run:
+    def solve(index: int, count: int) -> ReducedRun:
         try:
             return System(sample, draft, shapes[index], count).solve(draft.starts[index], draft.parameters[index])
         except InputError as error:
@@ -103,16 +104,15 @@ def train(problem: FullProblem, snapshots: Snapshots, tolerance: float, modes: i
     return ReducedModel(problem, basis.functions, recipe, signature(equation, basis.functions, recipe), sample)
 
 
-def _hyper_reduce(snapshots: Snapshots, basis: Basis, tolerance: float, leading: int) -> Recipe:
+def _hyper_reduce(snapshots: Snapshots, basis: ReducedBasis, tolerance: float, leading: int) -> Recipe:
     """A recipe that is not yet calibrated."""
     equation, states, keys = snapshots.equation, states_of(snapshots, basis), dof_keys(snapshots.equation.space)
     demands, residuals, rows = equation_demands(equation, basis, states, keys, tolerance, leading)
     free = np.setdiff1d(np.flatnonzero(rows), equation.dirichlet.dofs)
     probes, gains = find_probes(equation.comm, keys[free], residuals[free], rows[free])
     dofmap, functions = equation.space.dofmap, with_ghosts(equation.space, basis.functions)
-    sampled = (
-        np.isin(with_ghosts(equation.space, keys), probes).reshape(-1, dofmap.bs).any(axis=1)[dofmap.list].any(axis=1)
-    )
+    probed = np.isin(with_ghosts(equation.space, keys), probes).reshape(-1, dofmap.bs).any(axis=1)
+    sampled = probed[dofmap.list].any(axis=1)
 
     # One rule serves the residual and its Jacobian, so that Newton's method and the adjoint are exact.
     terms = equation.terms(1) + (equation.terms(0) if equation.linear else [])

@@ -181,6 +181,7 @@ def test_bad_input_is_refused():
     attempts = {
         "at least two maps": lambda: pmor.reduce(problem, TRAINING[:1]),
         "tolerance must lie": lambda: pmor.reduce(problem, TRAINING, tolerance=0),
+        "and 1, not None": lambda: pmor.reduce(problem, TRAINING, tolerance=None),
         "number of modes": lambda: pmor.reduce(problem, TRAINING, modes=0),
         "training map 1 .* folds": lambda: pmor.reduce(problem, [TRAINING[0], lambda x: x[:, ::-1]]),
         "folds .* that the reduced model looks at": lambda: model.solve(lambda x: x + 0.3 * np.sin(8 * x)),
