@@ -1,4 +1,4 @@
-"""Array types, and the checks that every array of points passes."""
+"""Array types, small operations on arrays, and the checks that every array of points passes."""
 
 from collections.abc import Callable, Iterator
 from numbers import Real
@@ -12,6 +12,9 @@ from dolfinx_grr.errors import InputError
 type Array = NDArray[Any]
 # Takes points (n, d) to their images.
 type Motion = Callable[[Array], Array]
+
+# Heights that differ by this part of the coordinates differ only by rounding, even after a trip through a text file.
+_FLAT = 2e-12
 
 
 def as_points(values: ArrayLike, name: str, dim: int | None = None) -> Array:
@@ -42,7 +45,7 @@ def as_points(values: ArrayLike, name: str, dim: int | None = None) -> Array:
 
 def is_planar(points: Array) -> bool:
     """Whether 3D points lie in a plane z = c, up to rounding."""
-    return len(points) == 0 or bool(np.ptp(points[:, 2]) <= 2e-12 * max(extent(points), abs(points[0, 2])))
+    return len(points) == 0 or bool(np.ptp(points[:, 2]) <= _FLAT * max(extent(points), abs(points[0, 2])))
 
 
 def extent(points: Array) -> float:
@@ -63,6 +66,20 @@ def unit(vectors: Array) -> Array:
 def blocks(count: int, size: int) -> Iterator[slice]:
     """Cut `range(count)` into slices, so that temporaries stay in cache and memory stays flat."""
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+def ranges(starts: Array, counts: Array) -> Array:
+    """The integers of `range(start, start + count)` for each pair, one range after another."""
+    return np.arange(counts.sum()) + np.repeat(starts - np.cumsum(counts) + counts, counts)
+
+
+def mix(keys: Array) -> Array:
+    """Scramble an array of whole numbers into uint64, one to one, by the finalizer of SplitMix64."""
+    mixed = keys.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        mixed ^= mixed >> np.uint64(shift)
+        mixed *= np.uint64(factor)
+    return mixed ^ (mixed >> np.uint64(31))
 
 
 def positive(value: Any, name: str) -> float:

@@ -7,6 +7,9 @@ from pathlib import Path
 
 from dolfinx_grr.errors import InputError
 
+# For so few bytes, the limit is not looked up.
+_ALWAYS_FITS = 2**28
+
 
 def _limit() -> int:
     """The bytes that this process may use: the least of the machine's, the container's and its own limit."""
@@ -18,7 +21,7 @@ def _limit() -> int:
 
 def require_memory(estimate: float, what: str, remedy: str) -> None:
     """Raise an InputError if `estimate` bytes are more than there is."""
-    if estimate > 2**28 and estimate > (limit := _limit()):
+    if estimate > _ALWAYS_FITS and estimate > (limit := _limit()):
         raise InputError(
             f"{what} would need about {estimate / 1e9:,.1f} GB of memory, and there are {limit / 1e9:,.1f} GB: {remedy}"
         )

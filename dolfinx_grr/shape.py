@@ -60,11 +60,11 @@ class Shape:
             if rows.ndim != 1 or rows.dtype.kind not in "iu" or not ((rows >= 0) & (rows < count)).all():
                 raise InputError(f"the part {name!r} must list rows of the shape's {count} facets")
         object.__setattr__(self, "parts", parts)
-        for name in ("faces", "inner"):
+        for name, dtype in (("faces", None), ("inner", bool)):
             if (values := getattr(self, name)) is not None:
                 if np.shape(values) != (count,):
                     raise InputError(f"{name} must have one entry for each of the shape's {count} facets")
-                object.__setattr__(self, name, np.asarray(values))
+                object.__setattr__(self, name, np.asarray(values, dtype))
 
     @property
     def dim(self) -> int:

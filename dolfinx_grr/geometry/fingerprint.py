@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array
+from dolfinx_grr.arrays import Array, mix
 from dolfinx_grr.parallel import reduce_all
 
 if TYPE_CHECKING:
@@ -40,14 +40,6 @@ def cell_keys(mesh: "Mesh", ghosts: bool = False) -> Array:
     for column in cells.T:
         keys = mix(keys + nodes[column])
     return keys
-
-
-def mix(keys: Array) -> Array:
-    """Scramble an array of uint64 one to one, by the finalizer of SplitMix64."""
-    keys = keys + np.uint64(0x9E3779B97F4A7C15)
-    keys = (keys ^ (keys >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    keys = (keys ^ (keys >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return keys ^ (keys >> np.uint64(31))
 
 
 def uniform(keys: Array, draw: int = 0) -> Array:

@@ -32,7 +32,8 @@ _FACES = {
 }
 # CalculiX reads no more than this many characters of a number, and neither program more entries of a line.
 _DIGITS, _ENTRIES = 20, 16
-_NODE_LINE = re.compile(r"(?m)^([ \t]*\d+[ \t]*),(.*)")
+# A node at the origin may have nothing but its number.
+_NODE_LINE = re.compile(r"(?m)^([ \t]*\d+[ \t]*)(?:,|$)(.*)")
 
 
 def holds(element: Element) -> bool:
@@ -99,8 +100,7 @@ def write(path: Path, mesh: RawMesh) -> None:
 
     with replacing(path) as scratch, scratch.open("wb") as stream:
         stream.write(b"*NODE\n")
-        columns = mesh.points if mesh.points[:, 2].any() else mesh.points[:, :dim]
-        texts = np.array([", ".join(map(_number, x)) for x in columns.tolist()])
+        texts = np.array([", ".join(map(_number, x)) for x in mesh.coordinates().tolist()])
         write_rows(stream, "%d, %s\n", np.arange(len(texts)) + 1, texts)
         for block in cells:
             stream.write(f"*ELEMENT, TYPE={'C3D' if dim == 3 else 'CPS'}{block.element.size}\n".encode())

@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.io.headers import coordinate_columns
-from dolfinx_grr.io.table import Table
+from dolfinx_grr.io.table import NumberTable
 from dolfinx_grr.shape import Shape
 
 # How far, in chords, x may run backwards in all along one surface: noses and blunt bases do a little.
@@ -25,7 +25,7 @@ _ENDS_APART = 0.03
 _SEPARATOR = 999
 
 
-def read_airfoil(table: Table, points: Array, expected: bool) -> Shape | None:
+def read_airfoil(table: NumberTable, points: Array, expected: bool) -> Shape | None:
     """The outline through the points (n, 2) of a table, or None if its rows are not in an airfoil's order.
 
     Any outline may be listed in Selig's order, and must then stay as it is. So unless an airfoil is `expected` from
@@ -81,7 +81,7 @@ def _is_unmistakable(points: Array, counts: Array | None, titled: bool) -> bool:
     return titled and slender and (counts is not None or _join_surfaces(points, counted=False) is not None)
 
 
-def _several_elements(table: Table, points: Array, skipped: int) -> Shape | None:
+def _several_elements(table: NumberTable, points: Array, skipped: int) -> Shape | None:
     """The points of a file in which rows of 999 part the elements, as for MSES; None for any other file."""
     separators = (points == _SEPARATOR).all(axis=1)
     rest = points[~separators]
@@ -117,7 +117,7 @@ def _starts_with_counts(points: Array) -> bool:
     return bool(far and rest[0, 0] < rest[1:, 0].mean() and (from_nose or (outside and _is_curve(rest[:_FEWEST]))))
 
 
-def _refuse_stray_rows(table: Table, points: Array, skipped: int) -> None:
+def _refuse_stray_rows(table: NumberTable, points: Array, skipped: int) -> None:
     """A mistyped coordinate must not turn an airfoil into a cloud."""
     for chord in (1, 100):
         stray = np.abs(points - [chord / 2, 0]).max(axis=1) > chord

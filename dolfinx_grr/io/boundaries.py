@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array, is_planar
+from dolfinx_grr.arrays import Array, is_planar, ranges
 from dolfinx_grr.io.polygons import split_quadrilaterals
 from dolfinx_grr.io.raw_mesh import Block, RawMesh
 from dolfinx_grr.io.tags import cell_members, members_by_tag
-from dolfinx_grr.io.topology import Facets, filler_tag, look_up, set_keys
+from dolfinx_grr.io.topology import FacetIndex, filler_tag, look_up, set_keys
 from dolfinx_grr.shape import Shape
+
+_NO_BOUNDARY = "its cells have no boundary: they are all collapsed, or all listed twice"
 
 
 def cloud(points: Array, notes: tuple[str, ...] = (), breaks: tuple[int, ...] = ()) -> Shape:
@@ -57,13 +59,13 @@ def _as_it_is(mesh: RawMesh) -> Shape:
 
 def _boundary(mesh: RawMesh) -> Shape:
     """The outer facets, and after them the tagged inner ones."""
-    facets, tagged = Facets(mesh.of_dim(mesh.dim)), mesh.tagged(mesh.dim - 1)
+    facets, tagged = FacetIndex(mesh.of_dim(mesh.dim)), mesh.tagged(mesh.dim - 1)
     keys = np.concatenate([np.empty(0, np.uint64), *(set_keys(block.corners) for block in tagged)])
     tags = np.concatenate([np.empty(0, int), *(np.asarray(block.tags) for block in tagged)])
     interfaces = np.intersect1d(keys[tags != filler_tag(mesh, facets)], facets.keys[facets.counts == 2])
     blocks = [*facets.outer(), *(facets.select(interfaces) if len(interfaces) else [])]
     if not blocks:
-        raise ValueError("its cells have no boundary: they are all collapsed, or all listed twice")
+        raise ValueError(_NO_BOUNDARY)
     rows = look_up(np.concatenate([set_keys(block.corners) for block in blocks]), keys)
     groups = {mesh.name(mesh.dim - 1, tag): rows[own][rows[own] >= 0] for tag, own in members_by_tag(tags).items()}
     return _tessellated(mesh, blocks, groups, len(interfaces))
@@ -81,7 +83,7 @@ def _tessellated(mesh: RawMesh, blocks: list[Block], groups: dict[str, Array], i
     facets = np.concatenate([piece.reshape(-1, piece.shape[2]) for piece in pieces])
     kept = (facets != np.roll(facets, 1, axis=1)).all(axis=1)
     if not kept.any():
-        raise ValueError("its cells have no boundary: they are all collapsed, or all listed twice")
+        raise ValueError(_NO_BOUNDARY)
     facets, parent = facets[kept], np.repeat(np.arange(len(per_cell)), per_cell)[kept]
     used, inverse = np.unique(facets, return_inverse=True)
     parts = {name: _children(parent, np.unique(members)) for name, members in groups.items()}
@@ -97,5 +99,4 @@ def _tessellated(mesh: RawMesh, blocks: list[Block], groups: dict[str, Array], i
 def _children(parent: Array, members: Array) -> Array:
     """The rows of the ascending array `parent` that hold one of `members`."""
     starts, ends = np.searchsorted(parent, members), np.searchsorted(parent, members, side="right")
-    counts = ends - starts
-    return np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+    return ranges(starts, ends - starts)

@@ -13,6 +13,7 @@ from dolfinx_grr.io.distribute import reference_nodes
 from dolfinx_grr.io.elements import Element, locate
 from dolfinx_grr.io.raw_mesh import Block, RawMesh, in_space
 from dolfinx_grr.parallel import collective
+from dolfinx_grr.validity.reference import input_numbers
 
 
 def write_displacement(path: PathLike, mesh: dolfinx.mesh.Mesh, displacement: ArrayLike) -> None:
@@ -34,16 +35,12 @@ def write_displacement(path: PathLike, mesh: dolfinx.mesh.Mesh, displacement: Ar
             raise InputError(f"the displacement must have shape {len(geometry.x), geometry.dim}, not {values.shape}")
     owned, cells = geometry.index_map().size_local, mesh.topology.index_map(element.dim).size_local
     positions = geometry.input_global_indices
-    try:
-        cell_numbers = np.asarray(mesh.topology.original_cell_index[:cells])
-    except (RuntimeError, IndexError):  # A sub-mesh had no input.
-        cell_numbers = np.arange(*mesh.topology.index_map(element.dim).local_range)
     order = locate(element.lattice(), reference_nodes(element))
     local = (
         positions[:owned],
         geometry.x[:owned],
         values[:owned],
-        cell_numbers,
+        input_numbers(mesh),
         positions[geometry.dofmaps[0][:cells, order]],
     )
     parts = comm.gather(local)

@@ -1,4 +1,4 @@
-"""Handing the mesh that rank 0 has read to DOLFINx, with its tags. `domain` is None on the other ranks."""
+"""Handing the mesh that rank 0 has read to DOLFINx, with its tags. `prepared` is None on other ranks."""
 
 from mpi4py import MPI
 
@@ -8,8 +8,8 @@ import numpy as np
 import ufl
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.io.domain import Domain
 from dolfinx_grr.io.elements import Element, locate
+from dolfinx_grr.io.prepared import PreparedMesh
 from dolfinx_grr.io.raw_mesh import Block, cell_tags
 from dolfinx_grr.io.tags import members_by_tag
 from dolfinx_grr.io.topology import look_up, set_keys
@@ -17,33 +17,33 @@ from dolfinx_grr.validity import true_cells
 from dolfinx_grr.validity.cells import Cells
 
 
-def create_mesh(comm: MPI.Comm, domain: Domain | None) -> dolfinx.mesh.Mesh:
+def create_mesh(comm: MPI.Comm, prepared: PreparedMesh | None) -> dolfinx.mesh.Mesh:
     """The distributed mesh. If it is a split, the checks are told of the file's own cells. Collective."""
-    element, is_split = comm.bcast(domain and (domain.cells.element, domain.is_split))
+    element, is_split = comm.bcast(prepared and (prepared.cells.element, prepared.is_split))
     mesh = dolfinx.mesh.create_mesh(
         comm,
-        basix_nodes(domain.cells) if domain else np.empty((0, element.size), np.int64),
+        basix_nodes(prepared.cells) if prepared else np.empty((0, element.size), np.int64),
         ufl.Mesh(_coordinate_element(element)),
-        domain.points if domain else np.empty((0, element.dim)),
+        prepared.points if prepared else np.empty((0, element.dim)),
     )
     if is_split:
-        blocks = domain.true_cells if domain else []
+        blocks = prepared.true_cells if prepared else []
         listed = [true_cells.Block(b.element.kind, b.element.degree, basix_nodes(b), b.positions) for b in blocks]
         true_cells.declare_true_cells(mesh, listed)
     return mesh
 
 
-def folded_without_centres(mesh: dolfinx.mesh.Mesh, domain: Domain, moved: Array) -> int:
+def folded_without_centres(mesh: dolfinx.mesh.Mesh, prepared: PreparedMesh, moved: Array) -> int:
     """How many incomplete cells turn over when only the file's own nodes go to `moved`.
 
     A map was checked with the added centre nodes moved by it, but in the file they follow from the other nodes.
     """
-    if domain.completion is None:
+    if prepared.completion is None:
         return 0
-    written, declared = domain.completion.extended(moved[: len(domain.file.points)]), true_cells.true_cells(mesh)
+    written, declared = prepared.completion.extended(moved[: len(prepared.file.points)]), true_cells.true_cells(mesh)
     elements = [cells.element for cells in declared.cells] if declared else [Cells.of(mesh).element]
     count = 0
-    for block in domain.true_cells:
+    for block in prepared.true_cells:
         cells = Cells(basix_nodes(block), next(element for element in elements if element.cell == block.element.kind))
         with_centres = cells.orientation(moved)
         count += int(((cells.orientation(written) != with_centres) & (with_centres != 0)).sum())
@@ -87,17 +87,17 @@ def facet_tags(mesh: dolfinx.mesh.Mesh, groups: dict[int, Array]) -> dolfinx.mes
 
 
 def cell_groups(
-    mesh: dolfinx.mesh.Mesh, domain: Domain | None
+    mesh: dolfinx.mesh.Mesh, prepared: PreparedMesh | None
 ) -> tuple[dolfinx.mesh.MeshTags | None, dict[int, Array]]:
     """From the tags of the file's cells to those of the mesh's, and the local cells of each group. Collective."""
     comm = mesh.comm
-    numbers = comm.bcast(domain and domain.file.tags(domain.file.dim))
+    numbers = comm.bcast(prepared and prepared.file.tags(prepared.file.dim))
     if not numbers:
         return None, {}
     wanted, shares = comm.gather(np.asarray(mesh.topology.original_cell_index)), []
-    if domain is not None:
-        values, groups = cell_tags(domain.file.cells()), domain.file.cell_groups
-        for places in (np.asarray(domain.cells.positions)[cells] for cells in wanted):
+    if prepared is not None:
+        values, groups = cell_tags(prepared.file.cells()), prepared.file.cell_groups
+        for places in (np.asarray(prepared.cells.positions)[cells] for cells in wanted):
             overlapping = {tag: np.flatnonzero(np.isin(places, group)) for tag, group in groups.items()}
             shares.append((np.zeros(len(places), np.int32) if values is None else values[places], overlapping))
     local, overlapping = comm.scatter(shares or None)

@@ -9,7 +9,7 @@ from dolfinx_grr.geometry.patches import connect
 from dolfinx_grr.io.mesh_file import MeshFile
 from dolfinx_grr.io.raw_mesh import Block
 from dolfinx_grr.io.tags import cell_members
-from dolfinx_grr.io.topology import Facets, renumbered, set_keys
+from dolfinx_grr.io.topology import FacetIndex, renumbered, set_keys
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,11 +57,11 @@ class Inventory:
 
 def inventory(loaded: MeshFile) -> Inventory:
     """Call it on rank 0, which keeps the file."""
-    domain = loaded._domain
-    assert domain is not None
-    mesh = domain.file if domain.copies is None else renumbered(domain.file, domain.copies)
+    prepared = loaded._prepared
+    assert prepared is not None
+    mesh = prepared.file if prepared.copies is None else renumbered(prepared.file, prepared.copies)
     dim, cells = mesh.dim, mesh.cells()
-    points, facets, tagged = mesh.points[:, :dim], Facets(cells), mesh.tagged(dim - 1)
+    points, facets, tagged = mesh.points[:, :dim], FacetIndex(cells), mesh.tagged(dim - 1)
 
     def label(level: int, tag: int) -> str:
         return f"{mesh.names[level, tag]} ({tag})" if (level, tag) in mesh.names else str(tag)
@@ -89,5 +89,5 @@ def inventory(loaded: MeshFile) -> Inventory:
         group("boundary", outer),
         groups,
         {label(dim, tag): len(members) for tag, members in cell_members(mesh).items()},
-        len(np.unique(domain.periodic[1])) // 2,
+        len(np.unique(prepared.periodic[1])) // 2,
     )

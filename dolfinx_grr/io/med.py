@@ -67,7 +67,8 @@ def write(path: Path, mesh: RawMesh) -> None:
         blocks.append(block)
 
     for block in mesh.cells():
-        groups = {tag: np.flatnonzero(np.isin(block.positions, places)) for tag, places in cell_members(mesh).items()}  # type: ignore[arg-type]
+        own = np.asarray(block.positions)
+        groups = {tag: np.flatnonzero(np.isin(own, places)) for tag, places in cell_members(mesh).items()}
         add(bridge.oriented(mesh.points, block, -1 if dim == 3 else 1), groups)
     for level in range(1, dim):
         for block in mesh.tagged(level):
@@ -81,7 +82,7 @@ def write(path: Path, mesh: RawMesh) -> None:
     cell_families, cell_groups = _families(members, sum(counts), -1)
     point_families, point_groups = _families(on_points, len(mesh.points), 1)
     result = meshio.Mesh(
-        mesh.points if mesh.points[:, 2].any() else mesh.points[:, :dim],
+        mesh.coordinates(),
         list(map(bridge.to_meshio, blocks)),
         {"point_tags": point_families},
         {"cell_tags": np.split(cell_families, np.cumsum(counts)[:-1])},

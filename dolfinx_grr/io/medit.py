@@ -37,7 +37,7 @@ def write(path: Path, mesh: RawMesh) -> None:
     blocks = [bridge.oriented(mesh.points, block) for block in mesh.cells()]
     blocks += [block for dim in range(1, mesh.dim) for block in mesh.tagged(dim)]
     references = [np.zeros(len(block.nodes), int) if block.tags is None else block.tags for block in blocks]
-    points = mesh.points if mesh.points[:, 2].any() else mesh.points[:, : mesh.dim]
+    points = mesh.coordinates()
     labels = {"medit:ref": np.zeros(len(points), int)}
     _save(path, meshio.Mesh(points, list(map(bridge.to_meshio, blocks)), labels, {"medit:ref": references}))
 

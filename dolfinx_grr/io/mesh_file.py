@@ -13,7 +13,7 @@ from dolfinx_grr.errors import InputError, RegistrationError
 from dolfinx_grr.geometry.periodic_pairs import declare_periodic
 from dolfinx_grr.io import distribute, writing
 from dolfinx_grr.io.atomic import PathLike
-from dolfinx_grr.io.domain import Domain, read_domain
+from dolfinx_grr.io.prepared import PreparedMesh, read_prepared
 from dolfinx_grr.parallel import collective, on_root
 
 
@@ -41,7 +41,7 @@ class MeshFile:
     _cell_names: dict[str, int] = field(repr=False)
     _loose: frozenset[int] = field(repr=False)  # Groups that list a facet which no cell has.
     _path: Path = field(repr=False)
-    _domain: Domain | None = field(repr=False)  # On rank 0 only.
+    _prepared: PreparedMesh | None = field(repr=False)  # On rank 0 only.
 
     def facets(self, *tags: str | int) -> Array:
         """The sorted local indices (int32) of the facets in any of these groups, given by name or by number."""
@@ -58,10 +58,10 @@ class MeshFile:
 
     def check_output(self, path: PathLike) -> tuple[str, ...]:
         """Raise the error that `write(path)` would raise now, or return the notes that it would. Collective."""
-        domain, comm = self._domain, self.mesh.comm
-        if comm.bcast(domain is not None and domain.completion is not None):
+        prepared, comm = self._prepared, self.mesh.comm
+        if comm.bcast(prepared is not None and prepared.completion is not None):
             self._file_points(path)
-        return on_root(comm, lambda: writing.check_output(Path(path), domain.file, self._path) if domain else ())
+        return on_root(comm, lambda: writing.check_output(Path(path), prepared.file, self._path) if prepared else ())
 
     def write(self, path: PathLike) -> tuple[str, ...]:
         """Write the mesh as it lies now, whole or not at all, in the format of the suffix. Collective.
@@ -69,9 +69,9 @@ class MeshFile:
         Nodes, cells, tags and names are those of the file that was read, in its order. Returns notes on what the
         format cannot hold.
         """
-        domain, points = self._domain, self._file_points(path)
+        prepared, points = self._prepared, self._file_points(path)
         return on_root(
-            self.mesh.comm, lambda: writing.write_raw(Path(path), domain.file, self._path, points) if domain else ()
+            self.mesh.comm, lambda: writing.write_raw(Path(path), prepared.file, self._path, points) if prepared else ()
         )
 
     def _file_points(self, path: PathLike) -> Array:
@@ -80,19 +80,19 @@ class MeshFile:
         owned = geometry.index_map().size_local
         parts = comm.gather((geometry.input_global_indices[:owned], geometry.x[:owned, : geometry.dim]))
         with collective(comm):
-            if (domain := self._domain) is None:
+            if (prepared := self._prepared) is None:
                 return np.empty((0, 3))
-            moved = domain.points.copy()
+            moved = prepared.points.copy()
             for positions, x in parts:
                 moved[positions] = x
             if not np.isfinite(moved).all():
                 raise InputError(f"cannot write {path}: the mesh has a NaN or infinite coordinate")
-            if folded := distribute.folded_without_centres(self.mesh, domain, moved):
+            if folded := distribute.folded_without_centres(self.mesh, prepared, moved):
                 raise RegistrationError(
                     f"cannot write {path}: {folded} cells are folded without the centre nodes that DOLFINx has and "
                     "the file lacks: use complete quadratic cells, or a finer mesh"
                 )
-            return domain.file_points(moved)
+            return prepared.file_points(moved)
 
 
 def read_mesh(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD, *, facet_tags: PathLike | None = None) -> MeshFile:
@@ -105,16 +105,16 @@ def read_mesh(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD, *, facet_tags: Pa
     """
     path = Path(path)
     with collective(comm):
-        domain = read_domain(path, None if facet_tags is None else Path(facet_tags)) if comm.rank == 0 else None
-    mesh = distribute.create_mesh(comm, domain)
+        prepared = read_prepared(path, None if facet_tags is None else Path(facet_tags)) if comm.rank == 0 else None
+    mesh = distribute.create_mesh(comm, prepared)
     dim = mesh.topology.dim
     names, facets, loose, periodic, notes = comm.bcast(
-        domain and (domain.file.names, domain.facets, domain.loose, domain.periodic, domain.notes)
+        prepared and (prepared.file.names, prepared.facets, prepared.loose, prepared.periodic, prepared.notes)
     )
     groups = {tag: np.empty(0, np.int32) for tag in loose} | distribute.facet_groups(mesh, *facets)
     if sides := list(distribute.facet_groups(mesh, *periodic).values()):
         declare_periodic(mesh, list(zip(sides[::2], sides[1::2], strict=True)))
-    tags, cell_groups = distribute.cell_groups(mesh, domain)
+    tags, cell_groups = distribute.cell_groups(mesh, prepared)
     return MeshFile(
         mesh,
         distribute.facet_tags(mesh, groups) if groups else None,
@@ -126,13 +126,13 @@ def read_mesh(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD, *, facet_tags: Pa
         {name: tag for (level, tag), name in names.items() if level == dim and tag in cell_groups},
         loose,
         path,
-        domain,
+        prepared,
     )
 
 
 def convert(source: PathLike, path: PathLike) -> None:
     """Write a mesh file in another format, on this rank alone."""
-    file = read_domain(Path(source)).file
+    file = read_prepared(Path(source)).file
     writing.write_raw(Path(path), file, Path(source), file.points)
 
 

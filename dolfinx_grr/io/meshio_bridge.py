@@ -13,7 +13,7 @@ from dolfinx_grr.arrays import Array
 from dolfinx_grr.io.elements import Element, element_with, from_vtk, locate, to_vtk
 from dolfinx_grr.io.raw_mesh import Block, RawMesh, in_space
 from dolfinx_grr.io.tags import tagged_as, with_cell_groups
-from dolfinx_grr.io.topology import Facets
+from dolfinx_grr.io.topology import FacetIndex
 
 _KINDS = {"vertex": "point", "line": "interval", "triangle": "triangle", "quad": "quadrilateral"}
 _KINDS |= {"tetra": "tetrahedron", "hexahedron": "hexahedron", "wedge": "prism", "pyramid": "pyramid"}
@@ -86,7 +86,7 @@ def with_sets(
         mesh: As `from_meshio` returns it.
         element_sets: The `positions` of cells of any dimension.
         node_sets: Rows of `mesh.points`.
-        surfaces: Facets.
+        surfaces: The facets of each.
     """
     dim, cells = mesh.dim, mesh.of_dim(mesh.dim)
     groups: dict[int, dict[str, Sequence[Block]]] = {level: {} for level in range(-1, dim + 1)}
@@ -96,7 +96,7 @@ def with_sets(
             parts = [block.take(np.isin(np.asarray(block.positions), members)) for block in mesh.of_dim(level)]
             if any(len(part.nodes) for part in parts):
                 groups[level].setdefault(name, parts)
-    outer = Facets(cells).outer() if node_sets and dim > 1 else []
+    outer = FacetIndex(cells).outer() if node_sets and dim > 1 else []
     on_boundary = np.unique(np.concatenate([np.empty(0, int), *(block.nodes for block in outer)], axis=None))
     for name, nodes in node_sets.items():
         if len(nodes) and dim > 0:

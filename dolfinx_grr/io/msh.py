@@ -14,7 +14,7 @@ from dolfinx_grr.arrays import Array
 from dolfinx_grr.io.atomic import replacing
 from dolfinx_grr.io.elements import GMSH_CODES, Element
 from dolfinx_grr.io.msh_sections import (
-    Section,
+    SectionReader,
     find_sections,
     nodes_2,
     nodes_4,
@@ -57,13 +57,13 @@ def read(path: Path) -> RawMesh:
         raise ValueError("it is damaged, or was written on a big-endian machine: save it as text")
     spans = find_sections(data)
 
-    def section(name: str) -> Section:
+    def section(name: str) -> SectionReader:
         if name not in spans:
             raise ValueError(f"it has no ${name} section")
         line = data.count(b"\n", 0, spans[name].start) + 1
-        return Section(name, data[spans[name]], line, f"<i{head[3].decode()}" if binary else None)
+        return SectionReader(name, data[spans[name]], line, f"<i{head[3].decode()}" if binary else None)
 
-    nodes, links = "ParametricNodes" if "Nodes" not in spans and "ParametricNodes" in spans else "Nodes", []
+    nodes = "ParametricNodes" if "Nodes" not in spans and "ParametricNodes" in spans else "Nodes"
     if version == "4.1":
         labels, points, write_nodes = nodes_4(section("Nodes"))
         blocks, groups = _elements_4(section("Elements"), _groups_4(section("Entities")) if "Entities" in spans else {})
@@ -97,7 +97,7 @@ def _element(code: int) -> Element:
     return _ELEMENTS[code]
 
 
-def _groups_4(section: Section) -> dict[tuple[int, int], list[int]]:
+def _groups_4(section: SectionReader) -> dict[tuple[int, int], list[int]]:
     """The physical groups of each (dimension, entity)."""
     groups = {}
     for dim, count in enumerate(section.take("size", 4)):
@@ -110,7 +110,7 @@ def _groups_4(section: Section) -> dict[tuple[int, int], list[int]]:
     return groups
 
 
-def _elements_4(section: Section, groups: dict[tuple[int, int], list[int]]) -> _Cells:
+def _elements_4(section: SectionReader, groups: dict[tuple[int, int], list[int]]) -> _Cells:
     found = []
     for _ in range(section.take("size", 4)[0]):
         (dim, entity, code), count = section.take("int", 3).tolist(), section.count()
@@ -131,7 +131,7 @@ def _elements_4(section: Section, groups: dict[tuple[int, int], list[int]]) -> _
     return blocks, {tag: np.concatenate(members[tag]) for tag in sorted(hidden)}
 
 
-def _elements_2(section: Section) -> _Cells:
+def _elements_2(section: SectionReader) -> _Cells:
     left = section.count("line")
     flat = section.take("int", (len(section.body) - section.at) // 4 if section.binary else len(section.flat) - 1)
     at, runs = 0, []

@@ -13,7 +13,7 @@ from dolfinx_grr.io.raw_mesh import PeriodicLink
 type _NodeWriter = Callable[[BinaryIO, Array], None]
 
 
-class Section:
+class SectionReader:
     """The numbers of one section, handed out in turn whether they are text or binary."""
 
     def __init__(self, name: str, body: bytes, line: int, size_t: str | None) -> None:
@@ -69,7 +69,7 @@ def find_sections(data: bytes) -> dict[str, slice]:
     return spans
 
 
-def nodes_2(section: Section) -> tuple[Array, Array, _NodeWriter]:
+def nodes_2(section: SectionReader) -> tuple[Array, Array, _NodeWriter]:
     count, binary, layout = section.count("line"), section.binary, [("label", "<i4"), ("x", "<f8", 3)]
     if binary:
         records = section.records(layout, count)
@@ -90,7 +90,7 @@ def nodes_2(section: Section) -> tuple[Array, Array, _NodeWriter]:
     return labels, points, write_nodes
 
 
-def parametric_nodes_2(section: Section) -> tuple[Array, Array, _NodeWriter]:
+def parametric_nodes_2(section: SectionReader) -> tuple[Array, Array, _NodeWriter]:
     """Each row is a node as usual, and then its entity and its parameters there, which are kept as they are."""
     if section.binary:
         raise ValueError("it has parametric nodes in binary: save it as text, or without Mesh.SaveParametric")
@@ -110,7 +110,7 @@ def parametric_nodes_2(section: Section) -> tuple[Array, Array, _NodeWriter]:
 def periodic_2(body: bytes) -> list[PeriodicLink]:
     """The links, with gmsh's numbers of the nodes. This section is text in a binary file too."""
     # The word before a transformation becomes a number that no count can be.
-    section, links = Section("Periodic", body.replace(b"Affine", b"-1"), 1, None), []
+    section, links = SectionReader("Periodic", body.replace(b"Affine", b"-1"), 1, None), []
     for _ in range(section.count()):
         dim, count, affine = int(section.take("int", 3)[0]), section.count(), None
         if count == -1:
@@ -119,7 +119,7 @@ def periodic_2(body: bytes) -> list[PeriodicLink]:
     return links
 
 
-def periodic_4(section: Section) -> list[PeriodicLink]:
+def periodic_4(section: SectionReader) -> list[PeriodicLink]:
     """The links, with gmsh's numbers of the nodes."""
     links = []
     for _ in range(section.count()):
@@ -129,7 +129,7 @@ def periodic_4(section: Section) -> list[PeriodicLink]:
     return links
 
 
-def nodes_4(section: Section) -> tuple[Array, Array, _NodeWriter]:
+def nodes_4(section: SectionReader) -> tuple[Array, Array, _NodeWriter]:
     header, size_t, entities = section.take("size", 4), section.size_t, []
     for _ in range(header[0]):
         entity, count = section.take("int", 3), section.count()

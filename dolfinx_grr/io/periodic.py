@@ -4,19 +4,21 @@ import numpy as np
 
 from dolfinx_grr.arrays import Array, extent, lengths
 from dolfinx_grr.io.raw_mesh import Block, PeriodicLink, RawMesh
-from dolfinx_grr.io.topology import Facets, look_up, set_keys
+from dolfinx_grr.io.topology import FacetIndex, look_up, set_keys
 
 # A pair of nodes obeys a transformation if it misses by less than this, relative to the mesh's size.
 _OBEYS = 1e-6
 
 
-def periodic_sides(mesh: RawMesh, facets: Facets) -> list[tuple[list[Block], list[Block]]]:
+def periodic_sides(mesh: RawMesh, facets: FacetIndex) -> list[tuple[list[Block], list[Block]]]:
     """For each transformation between facets, the boundary facets that it moves and their images."""
     groups: list[list[PeriodicLink]] = []
     for link in mesh.periodic:
         if link.dim == mesh.dim - 1:
-            alike = [group for group in groups if _same(group[0].affine, link.affine)]
-            alike[0].append(link) if alike else groups.append([link])
+            if alike := next((group for group in groups if _same(group[0].affine, link.affine)), None):
+                alike.append(link)
+            else:
+                groups.append([link])
     outer, sides = facets.outer() if groups else [], []
     for group in groups:
         image = np.full(len(mesh.points), -1)

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx_grr.io.airfoil import read_airfoil
 from dolfinx_grr.io.boundaries import cloud
 from dolfinx_grr.io.headers import columns_by_point, coordinate_columns
-from dolfinx_grr.io.table import Table, load_table
+from dolfinx_grr.io.table import NumberTable, load_table
 from dolfinx_grr.shape import Shape
 
 # Under these suffixes, the order of the rows alone makes an airfoil.
@@ -42,7 +42,7 @@ def read_points(path: Path, as_listed: bool, known: list[str]) -> Shape:
     return shape
 
 
-def _coordinates(table: Table) -> tuple[list[int], list[str]]:
+def _coordinates(table: NumberTable) -> tuple[list[int], list[str]]:
     """The columns that hold the coordinates, and a note if that was a guess."""
     count, width = table.values.shape
     if any(re.search(r"(?i)\b(f|datapacking)\s*=\s*(fe)?block", line) for line in table.text_above()):
@@ -60,7 +60,7 @@ def _coordinates(table: Table) -> tuple[list[int], list[str]]:
     return columns, [f"columns {first + 1} to {columns[-1] + 1} of {width} were taken for the coordinates"]
 
 
-def _is_numbered(table: Table) -> bool:
+def _is_numbered(table: NumberTable) -> bool:
     """Whether the first column holds the numbers of rows or of nodes."""
     (count, width), labels, rest = table.values.shape, table.values[:, 0], table.values[:, 1:4]
     if not table.lines or width < 3 or count <= 3 or (labels != np.rint(labels)).any() or labels.min() < 0:

@@ -138,6 +138,10 @@ class RawMesh:
             used[block.nodes] = True
         return used
 
+    def coordinates(self) -> Array:
+        """The points as a writer gives them: without z if the cells are 2D and it is zero throughout."""
+        return self.points if self.points[:, 2].any() else self.points[:, : self.dim]
+
     def is_planar(self) -> bool:
         """Whether the cells lie in a plane z = c. Unused nodes, such as the centre of an arc, may lie anywhere."""
         return is_planar(self.points[self.used()])

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_grr.arrays import Array, lengths
 from dolfinx_grr.geometry.patches import connect
 from dolfinx_grr.io.raw_mesh import RawMesh
-from dolfinx_grr.io.topology import Facets, renumbered, set_keys
+from dolfinx_grr.io.topology import FacetIndex, renumbered, set_keys
 
 # Two nodes are copies if they lie this close, relative to the shortest boundary edge at either. That leaves room for
 # coordinates that were printed with few digits, and none for a neighbour.
@@ -30,7 +30,7 @@ def join_seams(mesh: RawMesh) -> tuple[RawMesh, Array | None]:
         return mesh, None
     from scipy.spatial import KDTree
 
-    outer, reach = Facets(cells).outer(), np.full(len(mesh.points), np.inf)
+    outer, reach = FacetIndex(cells).outer(), np.full(len(mesh.points), np.inf)
     for block in outer:
         x = mesh.points[block.corners]
         np.minimum.at(reach, block.nodes, _SAME_NODE * lengths(x - np.roll(x, 1, axis=1)).min(axis=1)[:, None])

@@ -1,6 +1,7 @@
 """A time series of one moving mesh: a numbered file for each frame, and an index that ParaView plays."""
 
 import xml.etree.ElementTree as ET
+from collections.abc import Iterable
 from pathlib import Path
 
 from dolfinx_grr.io.atomic import replacing
@@ -41,26 +42,36 @@ class Series:
 
     def append(self, loaded: MeshFile) -> None:
         """Write the mesh as it lies now, and then the index. Collective."""
-        files = self.files(self.count)
-        for path in files:
+        for path in self.files(self.count):
             loaded.write(path)
-        on_root(loaded.mesh.comm, lambda: self._list(files[-1]))
+        on_root(loaded.mesh.comm, self._write_index)
         self.count += 1
 
-    def _list(self, frame: Path) -> None:
-        if self._is_xdmf:
-            self._grids.append(_grid_at(frame, self.count))
-            root = ET.Element("Xdmf", Version="3.0")
-            kind = {"GridType": "Collection", "CollectionType": "Temporal"}
-            collection = ET.SubElement(ET.SubElement(root, "Domain"), "Grid", kind, Name="series")
-        else:
-            self._grids.append(ET.Element("DataSet", timestep=str(self.count), part="0", file=frame.name))
-            root = ET.Element("VTKFile", type="Collection", version="0.1")
-            collection = ET.SubElement(root, "Collection")
-        collection.extend(self._grids)
-        ET.indent(root)
-        with replacing(self.index) as scratch:
-            ET.ElementTree(root).write(scratch, encoding="utf-8", xml_declaration=True)
+    def _write_index(self) -> None:
+        """List the frames up to the one that was just written."""
+        if not self._is_xdmf:
+            frames = range(self.count + 1)
+            write_pvd(self.index, [self.files(frame)[-1] for frame in frames], frames)
+            return
+        self._grids.append(_grid_at(self.files(self.count)[-1], self.count))
+        root, kind = ET.Element("Xdmf", Version="3.0"), {"GridType": "Collection", "CollectionType": "Temporal"}
+        ET.SubElement(ET.SubElement(root, "Domain"), "Grid", kind, Name="series").extend(self._grids)
+        _write_xml(self.index, root)
+
+
+def write_pvd(path: Path, files: Iterable[Path], times: Iterable[float]) -> None:
+    """Write ParaView's index of some files in the same folder, each with its time."""
+    root = ET.Element("VTKFile", type="Collection", version="0.1")
+    collection = ET.SubElement(root, "Collection")
+    for file, time in zip(files, times, strict=True):
+        ET.SubElement(collection, "DataSet", timestep=str(time), part="0", file=file.name)
+    _write_xml(path, root)
+
+
+def _write_xml(path: Path, root: ET.Element) -> None:
+    ET.indent(root)
+    with replacing(path) as scratch:
+        ET.ElementTree(root).write(scratch, encoding="utf-8", xml_declaration=True)
 
 
 def _grid_at(frame: Path, time: int) -> ET.Element:

@@ -149,13 +149,11 @@ def _zone(data: bytes, listed: list[Keyword]) -> _Zone:
         raise ValueError(f"node {(widths < dim).argmax()} after line {nodes.line} has fewer than {dim} coordinates")
     rows = flat[starts[:, None] + np.arange(widths.min() if len(widths) else dim)]
     cells = _cells(data, found["NELEM"])
-    if (
-        any(b.element.dim != dim for b in cells)
-        and dim == 2
-        or any(b.element.dim >= dim for _, m in markers for b in m)
-    ):
+    marked = [block for _, blocks in markers for block in blocks]
+    # With NDIME= 3 the cells may be a surface, which serves as a target.
+    if (dim == 2 and any(b.element.dim != 2 for b in cells)) or any(b.element.dim >= dim for b in marked):
         raise ValueError(f"it is damaged: it has cells or markers of a dimension that does not go with NDIME= {dim}")
-    for block in [*cells, *(block for _, blocks in markers for block in blocks)]:
+    for block in [*cells, *marked]:
         if not 0 <= block.nodes.min() <= block.nodes.max() < len(rows):
             raise ValueError(f"a cell refers to a node that is not among its {len(rows)} nodes")
     return _Zone(rows[:, :dim], np.nan_to_num(rows[:, dim:]), nodes.rows, cells, markers)

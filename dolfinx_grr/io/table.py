@@ -14,7 +14,7 @@ from dolfinx_grr.io.atomic import PathLike
 from dolfinx_grr.io.parsing import decode, reading
 from dolfinx_grr.io.table_layout import (
     SAMPLE,
-    Layout,
+    RowLayout,
     header,
     infer_layout,
     is_preamble,
@@ -34,7 +34,7 @@ _ROW_NUMBER = re.compile(
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class NumberTable:
     """The numeric columns of a file.
 
     Attributes:
@@ -89,7 +89,7 @@ def read_table(path: PathLike) -> Array:
         return table.columns(range(table.values.shape[1]))
 
 
-def load_table(path: Path) -> Table:
+def load_table(path: Path) -> NumberTable:
     """Read a text or .npy file. Call it inside `reading(path)`."""
     if path.suffix.lower() != ".npy":
         return parse_table(decode(path.read_bytes()))
@@ -99,10 +99,10 @@ def load_table(path: Path) -> Table:
         raise ValueError(f"it is cut off, or is not a .npy file of numbers ({error})") from None
     if values.ndim != 2 or values.dtype.kind not in "fiu" or values.size == 0:
         raise ValueError(f"it must hold rows of real numbers, not {values.dtype} of shape {values.shape}")
-    return Table(np.array(values, dtype=float))
+    return NumberTable(np.array(values, dtype=float))
 
 
-def parse_table(text: str) -> Table:
+def parse_table(text: str) -> NumberTable:
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).translate({0x2212: "-", 0x2013: "-", 0x200B: None})
     if '"' in text:
@@ -138,10 +138,10 @@ def parse_table(text: str) -> Table:
     if names and len(names) > 2 and _ROW_NUMBER.fullmatch(names[0]) and (values[:, 0] == np.rint(values[:, 0])).all():
         values, names = values[:, 1:], names[1:]
     texts = any(field and not parse_number(field) for field in split(lines[rows[-1]], layout.delimiter))
-    return Table(values, names, lines, rows, tuple(notes), texts)
+    return NumberTable(values, names, lines, rows, tuple(notes), texts)
 
 
-def _is_pandas_header(layout: Layout, lines: list[str]) -> bool:
+def _is_pandas_header(layout: RowLayout, lines: list[str]) -> bool:
     """Whether the first line is 0, 1, ..., as pandas heads columns without names, after an empty field for an index."""
     fields = split(lines[0], layout.delimiter)
     fields = fields[:-1] if fields[-1:] == [""] else fields
@@ -153,7 +153,7 @@ def _is_pandas_header(layout: Layout, lines: list[str]) -> bool:
     return (indexed and 0 in layout.numeric) or all(re.search("[.,eE]", field) for field in below)
 
 
-def _read_quickly(layout: Layout, lines: list[str], first: int, last: int) -> tuple[Array, Sequence[int]] | None:
+def _read_quickly(layout: RowLayout, lines: list[str], first: int, last: int) -> tuple[Array, Sequence[int]] | None:
     """NumPy's parser, for a block that holds nothing but full rows of numbers and empty lines."""
     block = lines[first : last + 1]
     if layout.delimiter != "," and any("," in line for line in block[:SAMPLE]):
@@ -169,7 +169,7 @@ def _read_quickly(layout: Layout, lines: list[str], first: int, last: int) -> tu
     return (values, rows) if len(rows) == len(values) and values.shape[1] == len(layout.numeric) else None
 
 
-def _read_carefully(layout: Layout, lines: list[str], first: int, last: int) -> tuple[Array, Sequence[int]]:
+def _read_carefully(layout: RowLayout, lines: list[str], first: int, last: int) -> tuple[Array, Sequence[int]]:
     values, rows, marks = [], [], dict[str, int]()
     for i in range(first, last + 1):
         fields = split(lines[i], layout.delimiter)

@@ -16,7 +16,7 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:([ ',.’])\d{3})(?:\1\d{3})*(?:(?!\
 
 
 @dataclass(frozen=True)
-class Layout:
+class RowLayout:
     """What a row looks like: its delimiter, the columns that hold numbers, and how many fields it has."""
 
     delimiter: str | None
@@ -72,7 +72,7 @@ def numeric_columns(fields: list[str]) -> tuple[int, ...]:
     return tuple(i for i, field in enumerate(fields) if parse_number(field))
 
 
-def infer_layout(lines: list[str]) -> Layout:
+def infer_layout(lines: list[str]) -> RowLayout:
     filled = [line for line in lines[:: max(1, len(lines) // SAMPLE) | 1] + lines[:20] if line.strip()]
     if not filled:
         raise ValueError("the file is empty")
@@ -90,13 +90,13 @@ def infer_layout(lines: list[str]) -> Layout:
         )
         score = count * (0.01 if leftover else 1) + 1e-3 * len(numeric)
         if score > best_score:
-            best, best_score = Layout(delimiter, numeric, max(map(len, matching))), score
+            best, best_score = RowLayout(delimiter, numeric, max(map(len, matching))), score
     if best is None:
         raise ValueError(f"it has no rows of two or more numbers; it begins with {filled[0].strip()[:60]!r}")
     return best
 
 
-def is_preamble(layout: Layout, line: str) -> bool:
+def is_preamble(layout: RowLayout, line: str) -> bool:
     """A count of the points, or the four or five numbers with which MSES bounds an airfoil's grid."""
     fields = [field for field in split(line, layout.delimiter) if field]
     if len(fields) == 1:
@@ -104,7 +104,7 @@ def is_preamble(layout: Layout, line: str) -> bool:
     return layout.width == 2 and len(fields) in (4, 5) and len(numeric_columns(fields)) == len(fields)
 
 
-def header(layout: Layout, above: list[str]) -> list[str] | None:
+def header(layout: RowLayout, above: list[str]) -> list[str] | None:
     """The names of the numeric columns, from the nearest line above them that has as many fields."""
     found = []
     for line in [line for line in above if line.strip()][:-4:-1]:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array, extent
+from dolfinx_grr.arrays import Array, extent, mix
 from dolfinx_grr.io.raw_mesh import Block, PeriodicLink, RawMesh, by_element
 
 # Vertices this close, relative to the size, are one: a seam's two copies differ by rounding at most.
@@ -16,7 +16,7 @@ def set_keys(rows: Array) -> Array:
 
     Among ten million different rows, two share a key with a probability of 3e-6.
     """
-    return _scramble(rows).sum(axis=-1)
+    return mix(rows).sum(axis=-1)
 
 
 def look_up(keys: Array, wanted: Array) -> Array:
@@ -30,11 +30,11 @@ def look_up(keys: Array, wanted: Array) -> Array:
 
 def facet_keys(cells: Block) -> Array:
     """The key of each facet of each cell, shape (m, facets)."""
-    corners = _scramble(cells.corners)
+    corners = mix(cells.corners)
     return np.stack([corners[:, nodes[: facet.corners]].sum(axis=1) for facet, nodes in cells.element.facets()], 1)
 
 
-class Facets:
+class FacetIndex:
     """All facets of some cells.
 
     Attributes:
@@ -71,7 +71,7 @@ class Facets:
         return self.select(self.keys[self.counts == 1])
 
 
-def filler_tag(mesh: RawMesh, facets: Facets) -> int | None:
+def filler_tag(mesh: RawMesh, facets: FacetIndex) -> int | None:
     """The facet tag that only stands for "none": FEniCS programs often tag every facet, most of them with 0."""
     tagged = mesh.tagged(mesh.dim - 1)
     inner = np.concatenate([[], *(np.asarray(block.tags)[facets.sharing(block) == 2] for block in tagged)]).astype(int)
@@ -101,12 +101,3 @@ def renumbered(mesh: RawMesh, numbers: Array) -> RawMesh:
         blocks=[replace(block, nodes=numbers[block.nodes]) for block in mesh.blocks],
         periodic=tuple(PeriodicLink(link.dim, numbers[link.pairs], link.affine) for link in mesh.periodic),
     )
-
-
-def _scramble(numbers: Array) -> Array:
-    """SplitMix64's output function."""
-    z = numbers.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        z ^= z >> np.uint64(shift)
-        z *= np.uint64(factor)
-    return z ^ (z >> np.uint64(31))

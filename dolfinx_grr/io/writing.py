@@ -13,7 +13,7 @@ from dolfinx_grr.io.atomic import check_writable
 from dolfinx_grr.io.elements import Element
 from dolfinx_grr.io.raw_mesh import Block, RawMesh
 from dolfinx_grr.io.tags import GROUP_ARRAY
-from dolfinx_grr.io.topology import Facets, filler_tag
+from dolfinx_grr.io.topology import FacetIndex, filler_tag
 
 # Names that a note lists before it only counts the rest.
 _LISTED = 8
@@ -112,7 +112,7 @@ def _with_fields(converted: RawMesh, mesh: RawMesh, target: formats.Format, note
 
 def _as_markers(mesh: RawMesh, notes: list[str]) -> RawMesh:
     """SU2 takes a marker for a boundary, so inner facets that are only tagged as "none" must not be in one."""
-    facets, level = Facets(mesh.of_dim(mesh.dim)), mesh.dim - 1
+    facets, level = FacetIndex(mesh.of_dim(mesh.dim)), mesh.dim - 1
     filler, blocks, inside = filler_tag(mesh, facets), [], set()
     for block in mesh.tagged(level):
         inner, tags = facets.sharing(block) == 2, np.asarray(block.tags)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array
+from dolfinx_grr.arrays import Array, ranges
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.io.atomic import PathLike
 from dolfinx_grr.parallel import collective, gather_all, on_root
@@ -66,6 +66,7 @@ class _Pixels:
     def of(cls, mesh: "Mesh", count: int = _PIXELS) -> "_Pixels":
         low, high = bounds(mesh.comm, mesh.geometry.x)
         size = high - low
+        # A body that is about as thick in z as in any direction is seen from above.
         normal = 2 if size[2] <= 1.05 * size.min() else int(size.argmin())
         plane = [axis for axis in range(3) if axis != normal]
         counts = np.ceil(count * size[plane] / size.max()).astype(int)
@@ -74,9 +75,8 @@ class _Pixels:
         pixels, owners = _scan((outlines[:, :, plane] - low[plane]) / step - 0.5, owners)
         points = np.full((len(pixels), 3), level)
         points[:, plane] = low[plane] + step * (pixels + 0.5)
-        label = f"cut at {'xyz'[normal]} = {np.round(level / size.max(), 3) * size.max() + 0:.3g}" * (
-            mesh.geometry.dim == 3
-        )
+        rounded = np.round(level / size.max(), 3) * size.max() + 0  # Adding zero turns -0 into 0.
+        label = f"cut at {'xyz'[normal]} = {rounded:.3g}" if mesh.geometry.dim == 3 else ""
         limits = tuple(np.c_[low[plane], high[plane]].ravel())
         return cls((counts[1], counts[0]), limits, label, pixels @ [1, counts[0]], points, owners.astype(np.int32))
 
@@ -125,5 +125,4 @@ def _integers_between(low: Array, high: Array) -> tuple[Array, Array]:
     """Every integer in each interval [low, high), after the index of its interval."""
     first = np.ceil(low).astype(int)
     counts = np.ceil(high).astype(int) - first
-    which = np.repeat(np.arange(len(first)), counts)
-    return which, np.arange(len(which)) + (first - np.cumsum(counts) + counts)[which]
+    return np.repeat(np.arange(len(first)), counts), ranges(first, counts)

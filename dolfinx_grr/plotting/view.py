@@ -25,6 +25,7 @@ class View:
 
     @classmethod
     def of(cls, comm: MPI.Comm, nodes: Array, focus: Array) -> "View":
+        """Show the `focus`: in 2D with all `nodes`, unless it would be small among them. Collective."""
         axes, margin = np.eye(2) if focus.shape[1] == 2 else _oblique(focus), 0.04
         shown = focus @ axes[:, :2]
         if focus.shape[1] == 2:
@@ -38,6 +39,7 @@ class View:
 
 
 def bounds(comm: MPI.Comm, nodes: Array) -> Array:
+    """The lower and the upper corner of the box round the nodes of all ranks. Collective."""
     least = reduce_all(
         comm, np.array([nodes.min(axis=0, initial=np.inf), -nodes.max(axis=0, initial=-np.inf)]), MPI.MIN
     )

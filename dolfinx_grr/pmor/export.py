@@ -1,6 +1,5 @@
 """Writing a solution on its true shape, for ParaView."""
 
-import xml.etree.ElementTree as ET
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -15,8 +14,9 @@ from numpy.typing import ArrayLike
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.io import vtk_files
-from dolfinx_grr.io.atomic import PathLike, check_writable, replacing
+from dolfinx_grr.io.atomic import PathLike, check_writable
 from dolfinx_grr.io.raw_mesh import in_space
+from dolfinx_grr.io.series import numbered, write_pvd
 from dolfinx_grr.parallel import collective, gather_all, on_root
 from dolfinx_grr.pmor.layout import DofLayout
 from dolfinx_grr.pmor.nodes import MapLike, MapNodes, evaluate
@@ -68,7 +68,7 @@ def write_solution(
     tables = np.array(
         [[layout.tabulate(x, c) for c in range(len(layout.scalars))] for x in nodal.element.interpolation_points]
     )
-    files = [path.with_name(f"{path.stem}_{k:04}.vtu") for k in range(len(steps))] if series else [path]
+    files = [numbered(path.with_suffix(".vtu"), k) for k in range(len(steps))] if series else [path]
     for file, function in zip(files, steps, strict=True):
         local = function.x.array[layout.dofs(cells)]
         values = np.column_stack([np.einsum("ni,ni->n", table[places], local) for table in tables.swapaxes(0, 1)])
@@ -76,7 +76,7 @@ def write_solution(
         fields = {name: values[:, layout.field_of == field] for field, name in enumerate(names)}
         on_root(mesh.comm, partial(_write_grid, file, images, corners, kinds, fields))
     if series:
-        on_root(mesh.comm, lambda: _write_series(path, files, times))
+        on_root(mesh.comm, lambda: write_pvd(path, files, times.tolist()))
 
 
 def _write_grid(path: Path, points: Array, corners: Array, kinds: Array, fields: dict[str, Array]) -> None:
@@ -92,12 +92,3 @@ def _write_grid(path: Path, points: Array, corners: Array, kinds: Array, fields:
         array.SetName(name)
         grid.GetPointData().AddArray(array)
     vtk_files.save(path, grid, points)
-
-
-def _write_series(path: Path, files: list[Path], times: Array) -> None:
-    root = ET.Element("VTKFile", type="Collection", version="1.0")
-    collection = ET.SubElement(root, "Collection")
-    for file, time in zip(files, times.tolist(), strict=True):
-        ET.SubElement(collection, "DataSet", timestep=repr(time), file=file.name)
-    with replacing(path) as scratch:
-        ET.ElementTree(root).write(scratch, xml_declaration=True, encoding="utf-8")

@@ -11,9 +11,9 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_grr.arrays import Array
+from dolfinx_grr.arrays import Array, mix
 from dolfinx_grr.errors import InputError
-from dolfinx_grr.geometry.fingerprint import cell_keys, mix
+from dolfinx_grr.geometry.fingerprint import cell_keys
 from dolfinx_grr.native import compile_library
 from dolfinx_grr.parallel import gather_all
 from dolfinx_grr.pmor.layout import DofLayout

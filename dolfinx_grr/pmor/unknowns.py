@@ -5,8 +5,8 @@ import math
 import numpy as np
 from dolfinx import fem, la
 
-from dolfinx_grr.arrays import Array
-from dolfinx_grr.geometry.fingerprint import cell_keys, mix
+from dolfinx_grr.arrays import Array, mix
+from dolfinx_grr.geometry.fingerprint import cell_keys
 
 
 def dof_keys(space: fem.FunctionSpace) -> Array:

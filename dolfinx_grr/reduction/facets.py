@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_grr.arrays import Array
+from dolfinx_grr.arrays import Array, mix
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.boundary import Boundary, gather_boundary
-from dolfinx_grr.geometry.fingerprint import cell_keys, mix
+from dolfinx_grr.geometry.fingerprint import cell_keys
 from dolfinx_grr.geometry.periodic_pairs import declare_periodic, declared_periodic
 from dolfinx_grr.geometry.sides import chosen_sides
 from dolfinx_grr.io.mesh_file import MeshFile

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array, Motion
+from dolfinx_grr.arrays import Array, Motion, ranges
 from dolfinx_grr.geometry.vectors import components, determinant, dot
 from dolfinx_grr.reduction.modes import Modes
 from dolfinx_grr.reduction.sites import combined
@@ -100,8 +100,7 @@ class CellProof:
 
     def _rows_of(self, clusters: Array) -> Array:
         """Where the cells of some clusters stand in `_members`."""
-        counts = self._counts[clusters]
-        return np.arange(counts.sum()) + (self._starts[clusters] - np.cumsum(counts) + counts).repeat(counts)
+        return ranges(self._starts[clusters], self._counts[clusters])
 
     def _split(self, members: Array, slopes: Array | None) -> Iterator[tuple[Array, Array, Array]]:
         """Clusters: their cells; the middles of the G_m and of F at the mean shape; and the radii of those."""

@@ -8,10 +8,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array, lengths
+from dolfinx_grr.arrays import Array, lengths, mix
 from dolfinx_grr.geometry.boundary import Boundary
 from dolfinx_grr.geometry.element import Element
-from dolfinx_grr.geometry.fingerprint import mix
 from dolfinx_grr.geometry.graph import connect
 from dolfinx_grr.geometry.vectors import components, dot
 from dolfinx_grr.parallel import gather_all

@@ -57,7 +57,7 @@ class Reference:
         self.boundary = gather_boundary(mesh)
         self.size = extent(self.boundary.points)
         self.orientation, self.qualities = self.cells.inspect(self.x)
-        self.numbers, self._true = _input_numbers(mesh), true_cells(mesh)
+        self.numbers, self._true = input_numbers(mesh), true_cells(mesh)
         self._blocks, self._true_x = self._true.cells if self._true else [self.cells], self._true_nodes(self.x)
         self._numbers = self._true.numbers if self._true else self.numbers
         self._signs, qualities = self._inspect(self.x) if self._true else (self.orientation, self.qualities)
@@ -197,8 +197,8 @@ class Reference:
         return bool(abs(total) > 1e-11 * (1 + np.sqrt(squares)))
 
 
-def _input_numbers(mesh: "Mesh") -> Array:
-    """Of the owned cells. A sub-mesh has no input, so its cells go by their global indices."""
+def input_numbers(mesh: "Mesh") -> Array:
+    """The numbers of the owned cells in the input. A sub-mesh has no input, so its cells go by their global indices."""
     owned = mesh.topology.index_map(mesh.topology.dim)
     try:
         return np.array(mesh.topology.original_cell_index[: owned.size_local])

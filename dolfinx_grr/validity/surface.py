@@ -8,8 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array
-from dolfinx_grr.geometry.fingerprint import mix
+from dolfinx_grr.arrays import Array, mix
 from dolfinx_grr.geometry.vectors import Vectors, cross, dot, normalized
 
 # The children of a halved segment and triangle, by dimension. A corner is the midpoint of two of the parent's.

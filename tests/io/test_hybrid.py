@@ -13,7 +13,7 @@ from dolfinx_grr.io import formats, read_mesh
 from dolfinx_grr.io.elements import Element
 from dolfinx_grr.io.raw_mesh import Block
 from dolfinx_grr.io.split import split_cells
-from dolfinx_grr.io.topology import Facets
+from dolfinx_grr.io.topology import FacetIndex
 from dolfinx_grr.parallel import gather_all, on_root
 from dolfinx_grr.validity.cells import Cells
 
@@ -143,7 +143,7 @@ def test_thin_warped_layers_are_split_without_a_fold(seed):
     simplices, folded = split_cells(points, cells)
     volumes = np.linalg.det(points[simplices.nodes[:, 1:]] - points[simplices.nodes[:, :1]]) / 6
     assert folded == 0 and volumes.min() > 0 and volumes.sum() == pytest.approx(36 * 5e-4)
-    assert (Facets([simplices]).counts == 1).sum() == 2 * (2 * 36 + 4 * 30)
+    assert (FacetIndex([simplices]).counts == 1).sum() == 2 * (2 * 36 + 4 * 30)
 
 
 @pytest.mark.serial

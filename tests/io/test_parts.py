@@ -107,3 +107,8 @@ def test_a_cad_model_is_closed_and_keeps_its_faces(tmp_path, gmsh, suffix):
     path.write_text(text[: len(text) // 2])
     with pytest.raises(InputError, match="cut off"):
         read_shape(path)
+
+
+def test_inner_facets_may_be_marked_by_ones():
+    shape = Shape([(0, 0), (1, 0), (1, 1), (0, 1)], [(0, 1), (1, 2), (0, 2), (2, 3), (3, 0)], inner=[0, 0, 1, 0, 0])
+    assert shape.outer().facets.tolist() == [[0, 1], [1, 2], [2, 3], [3, 0]]

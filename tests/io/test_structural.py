@@ -167,3 +167,12 @@ def test_a_med_file_keeps_its_fields(tmp_path):
     result = meshio.read(tmp_path / "out.med")
     assert np.array_equal(result.points, 2 * POINTS[:3]) and result.point_data["T"].tolist() == [1, 2, 3]
     assert "field T" in file.check_output(tmp_path / "out.su2")[0]
+
+
+@pytest.mark.serial
+def test_a_node_that_has_only_its_number_keeps_its_place_among_the_others(tmp_path):
+    (tmp_path / "in.inp").write_text("*NODE\n1\n2, 1., 0.\n3, 0., 1.\n*ELEMENT, TYPE=CPS3\n1, 1, 2, 3\n")
+    loaded = read_mesh(tmp_path / "in.inp")
+    loaded.mesh.geometry.x[:, 0] += 5
+    loaded.write(tmp_path / "out.inp")
+    assert formats.read_raw(tmp_path / "out.inp").points.tolist() == [[5, 0, 0], [6, 0, 0], [5, 1, 0]]

@@ -14,15 +14,15 @@ from dolfinx_grr.io.periodic import periodic_sides
 from dolfinx_grr.io.raw_mesh import Block, RawMesh
 from dolfinx_grr.io.seams import join_seams
 from dolfinx_grr.io.split import split_cells
-from dolfinx_grr.io.topology import Facets, set_keys
+from dolfinx_grr.io.topology import FacetIndex, set_keys
 
 # The files of a mesh and of its facets may differ in their nodes by this much of the size: single precision.
 _SAME_NODES = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Domain:
-    """A mesh that has passed the checks.
+class PreparedMesh:
+    """A file's mesh that has passed the checks, in the form that DOLFINx takes.
 
     Attributes:
         file: As it was read.
@@ -61,7 +61,7 @@ class Domain:
         return points
 
 
-def read_domain(path: Path, facet_path: Path | None = None) -> Domain:
+def read_prepared(path: Path, facet_path: Path | None = None) -> PreparedMesh:
     """Read a mesh, and perhaps its facet tags from another file, or raise an InputError."""
     with reading(path):
         file = formats.read_raw(path)
@@ -69,14 +69,14 @@ def read_domain(path: Path, facet_path: Path | None = None) -> Domain:
         with reading(facet_path):
             file = _with_facets(file, formats.read_raw(facet_path), path, facet_path)
     with reading(path):
-        return _domain(file)
+        return _prepared(file)
 
 
-def _domain(file: RawMesh) -> Domain:
+def _prepared(file: RawMesh) -> PreparedMesh:
     mesh, copies = join_seams(file)
     cells, dim, notes = mesh.cells(), mesh.dim, list(mesh.notes)
     _check_cells(mesh, cells)
-    facets = Facets(cells)
+    facets = FacetIndex(cells)
     if facets.counts.max() > 2:
         raise ValueError("a facet belongs to more than two cells: some cells overlap or are listed twice")
     points, completion = mesh.points[:, :dim], None
@@ -101,7 +101,7 @@ def _domain(file: RawMesh) -> Domain:
     numbered = [replace(block, tags=np.full(len(block.nodes), i)) for i, side in enumerate(sides) for block in side]
     loose = frozenset(tag for block in tagged for tag in np.asarray(block.tags)[facets.sharing(block) == 0].tolist())
     listed, periodic = _as_facets(tagged, width), _as_facets(numbered, width)
-    return Domain(file, points, single, cells, copies, completion, listed, loose, periodic, tuple(notes))
+    return PreparedMesh(file, points, single, cells, copies, completion, listed, loose, periodic, tuple(notes))
 
 
 def _check_cells(mesh: RawMesh, cells: list[Block]) -> None:
