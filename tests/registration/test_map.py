@@ -1,6 +1,7 @@
 """The map, and what it does to meshes and files."""
 
 import pickle
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -100,6 +101,15 @@ def test_save_and_load(folder, kind):
     map, x = random_map(3, kind=kind), np.random.default_rng(0).random((20, 3))
     map.save(folder / "map.npz")
     assert np.array_equal(grr.Map.load(folder / "map.npz")(x), map(x))
+
+
+def test_a_file_of_format_2_opens_with_its_correction():
+    """The corners and the midpoints of the unit square's sides have partners, which only the correction meets."""
+    map = grr.Map.load(Path(__file__).parents[1] / "data" / "map_format_2.npz")
+    source = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0.5, 0], [0.5, 1], [0, 0.5], [1, 0.5]])
+    np.testing.assert_allclose(map(source), source + 0.1 * np.sin(3 * source[:, ::-1]), rtol=0, atol=1e-14)
+    stored = [[0.042192704836, 0.032189313082], [0.437758889465, 0.740953587077], [0.539343207425, 1.061663937617]]
+    np.testing.assert_allclose(map([[0.03, 0.02], [0.4, 0.7], [0.52, 0.97]]), stored, rtol=0, atol=1e-11)
 
 
 @pytest.mark.serial
