@@ -68,8 +68,8 @@ class Iterate:
         formulation, sample = self.discretization.formulation, self.discretization.sample
         if formulation.frame is None or np.isinf(formulation.kappa) or not Defaults.mild < self.worst < np.inf:
             return Pinches.none(formulation.reference.dim)
-        corners = formulation.inward(sample.suspects(self.distortion > 2 * Defaults.mild))
-        return Pinches.find(formulation.reference.comm, self.discretization.space.basis, self.coefficients, corners)
+        (nodes, cells), basis = sample.suspects(self.distortion > 2 * Defaults.mild), self.discretization.space.basis
+        return Pinches.find(formulation.reference.comm, basis, self.coefficients, formulation.inward(nodes), cells)
 
     def resampled(self) -> "Iterate":
         """With the mesh barrier on the cells that this map distorts most; or itself, if it is there already."""

@@ -24,6 +24,8 @@ from dolfinx_grr.spaces.basis import Matrix, TensorBasis
 _PARTS = {2: 6, 3: 2}
 # A map pinches where det ∇Φ is below this part of its cell's, and nearly folds below the second figure.
 _PINCHED, _NEARLY_FOLDED = 0.2, 0.06
+# A cell narrower than the knots is not searched if that ratio is within this factor of 1 at all its vertices.
+_EVEN = 0.6
 # At most so many places are added at a time, the worst first.
 _MOST = 300
 # A spring is as stiff as the barrier is on a cell of about twice the least distortion.
@@ -44,19 +46,29 @@ class Pinches(NamedTuple):
         return cls(np.empty((0, dim)), np.empty((0, dim, dim)), 1.0)
 
     @classmethod
-    def find(cls, comm: MPI.Comm, basis: TensorBasis, coefficients: Array, corners: Array) -> "Pinches":
-        """Those of all ranks, where this rank's cells have the vertices `corners` (cells, vertices, d). Collective."""
-        dim, count = basis.dim, corners.shape[1]
-        parts = itertools.combinations_with_replacement(range(count), _PARTS[dim] if count == dim + 1 else 2)
-        weights = (np.array(list(parts))[:, :, None] == np.arange(count)).mean(axis=1)
-        points = (weights @ corners).reshape(-1, dim)
-        columns = [basis.evaluate(coefficients, points, k).T + np.eye(dim)[:, k, None] for k in range(dim)]
-        moved = corners + basis.evaluate(coefficients, corners.reshape(-1, dim)).reshape(corners.shape)
+    def find(cls, comm: MPI.Comm, basis: TensorBasis, coefficients: Array, nodes: Array, cells: Array) -> "Pinches":
+        """Those of all ranks, where this rank's `cells` (cells, vertices) are rows of `nodes`. Collective."""
+        dim, count = basis.dim, cells.shape[1]
+
+        def jacobians(points: Array) -> Array:
+            return determinant(
+                [basis.evaluate(coefficients, points, k).T + np.eye(dim)[:, k, None] for k in range(dim)]
+            )
+
         # The edges from a cell's first vertex, which Basix numbers 1, 2, 3 in a simplex and 1, 2, 4 in a cube.
         ends = 1 + np.arange(dim) if count == dim + 1 else 2 ** np.arange(dim)
-        before, after = (x[:, ends] - x[:, :1] for x in (corners, moved))
+        before, after = (
+            x[cells[:, ends]] - x[cells[:, :1]] for x in (nodes, nodes + basis.evaluate(coefficients, nodes))
+        )
         volumes = determinant(after.transpose(1, 2, 0)) / determinant(before.transpose(1, 2, 0))
-        ratios = determinant(columns) / volumes.repeat(len(weights))
+        at_vertices = jacobians(nodes)[cells.T] / volumes
+        searched = ((at_vertices < _EVEN) | (at_vertices > 1 / _EVEN)).any(axis=0)
+        searched |= (np.abs(before) > [np.diff(axis.breaks).min() for axis in basis.axes]).any(axis=(1, 2))
+        before, after, volumes = before[searched], after[searched], volumes[searched]
+        parts = itertools.combinations_with_replacement(range(count), _PARTS[dim] if count == dim + 1 else 2)
+        weights = (np.array(list(parts))[:, :, None] == np.arange(count)).mean(axis=1)
+        points = (weights @ nodes[cells[searched]]).reshape(-1, dim)
+        ratios = jacobians(points) / volumes.repeat(len(weights))
         rows = np.flatnonzero(ratios < _PINCHED)
         gradients = np.linalg.solve(before[rows // len(weights)], after[rows // len(weights)])
         ratios, points, gradients = (gather_all(comm, values) for values in (ratios[rows], points[rows], gradients))

@@ -129,10 +129,12 @@ class CellSample:
         corners = x[cells.nodes[which, : cells.element.vertices]]
         return corners.mean(axis=1), np.linalg.norm(corners - corners[:, :1], axis=2).max(axis=1)
 
-    def suspects(self, strained: Array) -> Array:
-        """The vertices (cells, vertices, d) of the cells of the pool that are `strained` or touch the boundary."""
+    def suspects(self, strained: Array) -> tuple[Array, Array]:
+        """The cells of the pool that are `strained` or touch the boundary: their vertices, and each cell's rows."""
         cells, chosen = self.reference.cells, strained | np.isin(self.pool, self.reference.outer, kind="table")
-        return self.reference.x[cells.nodes[self.pool[chosen], : cells.element.vertices]]
+        vertices, used = cells.nodes[self.pool[chosen], : cells.element.vertices], np.zeros(len(self.reference.x), bool)
+        used[vertices] = True
+        return self.reference.x[used], (np.cumsum(used) - 1)[vertices]
 
     def with_pinches(self, more: Pinches) -> "CellSample":
         """With these too, in the coordinates of the work."""

@@ -1,6 +1,6 @@
-"""Cholesky factors of the metrics. Every rank holds the whole factor: its size is the space's, not the mesh's."""
+"""Cholesky factors that every rank holds whole: their size is the space's, not the mesh's."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -26,9 +26,12 @@ class Factor(Protocol):
         """L⁻ᵀ z."""
 
 
-def solve(factor: Factor, b: Array) -> Array:
-    """M⁻¹ b."""
-    return factor.backward(factor.forward(b))
+type Inverse = Callable[[Array], Array]
+
+
+def solve(factor: Factor | Inverse, b: Array) -> Array:
+    """M⁻¹ b, from a factor or from a function that gives it."""
+    return factor(b) if callable(factor) else factor.backward(factor.forward(b))
 
 
 class Cholesky:

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.solvers.cholesky import Factor, factorize, solve
+from dolfinx_grr.solvers.cholesky import Factor, Inverse, factorize, solve
 from dolfinx_grr.solvers.tao import Layout, Minimum, Options, apply_options, open_tao, run_tao
 from dolfinx_grr.spaces.basis import Matrix
 
@@ -19,14 +19,36 @@ type ValueAndGradient = Callable[[Array], tuple[float, Array]]
 _TINY = 1e-280
 
 
+_BQNLS = {
+    "tao_type": "bqnls",
+    # The default BFGS matrix rounds differently when its vectors happen to lie side by side in memory.
+    "tao_bqnls_mat_type": "lmvmdbfgs",
+    "tao_bqnls_mat_lmvm_scale_type": "none",
+    "tao_bqnls_mat_lmvm_hist_size": 20,
+    # Interpolating against a barrier gives steps so short that the BFGS update is all rounding.
+    "tao_ls_type": "armijo",
+    "tao_ls_armijo_beta": 0.4,
+    "tao_gatol": 0,
+}
+
+
 def quasi_newton(
-    comm: MPI.Comm, function: ValueAndGradient, start: Array, factor: Factor, steps: int, rtol: float, options: Options
+    comm: MPI.Comm,
+    function: ValueAndGradient,
+    start: Array,
+    factor: Factor | Inverse,
+    steps: int,
+    rtol: float,
+    options: Options,
 ) -> Minimum:
-    """BQNLS with L Lᵀ as its first Hessian, until the predicted decrease is below `rtol` of the value. Collective.
+    """BQNLS with M = L Lᵀ as its first Hessian, until the predicted decrease is below `rtol` of the value. Collective.
 
     TAO works on z, with a = start + √f₀ L⁻ᵀ z and the value in units of f₀, so that it meets a problem of unit size
-    whose Hessian is near the identity.
+    whose Hessian is near the identity. Given only M⁻¹ it takes the same steps, at two solves for each.
     """
+    defaults = _BQNLS | {"tao_max_it": steps, "tao_grtol": np.sqrt(rtol)}
+    if callable(factor):
+        return _with_first_hessian(comm, function, start, factor, defaults, options)
     first_value, first_slope = function(start)
     scale, first_slope = max(abs(first_value), _TINY), factor.forward(first_slope)
     root, layout = np.sqrt(scale), Layout(comm, len(first_slope))
@@ -40,19 +62,6 @@ def quasi_newton(
         layout.put(gradient, (first_slope if a is start else factor.forward(slope)) / root)
         return value / scale
 
-    defaults = {
-        "tao_type": "bqnls",
-        # The default BFGS matrix rounds differently when its vectors happen to lie side by side in memory.
-        "tao_bqnls_mat_type": "lmvmdbfgs",
-        "tao_bqnls_mat_lmvm_scale_type": "none",
-        "tao_bqnls_mat_lmvm_hist_size": 20,
-        # Interpolating against a barrier gives steps so short that the BFGS update is all rounding.
-        "tao_ls_type": "armijo",
-        "tao_ls_armijo_beta": 0.4,
-        "tao_max_it": steps,
-        "tao_gatol": 0,
-        "tao_grtol": np.sqrt(rtol),
-    }
     with open_tao(comm, defaults, options) as (tao, stack):
         z, gradient = (layout.create(np.zeros(layout.size)) for _ in range(2))
         stack.callback(z.destroy), stack.callback(gradient.destroy)
@@ -61,6 +70,55 @@ def quasi_newton(
         apply_options(tao)
         run_tao(tao)
         return Minimum(point(z), tao.getIterationNumber(), tao.getConvergedReason() > 0)
+
+
+class _Inverted:
+    """M⁻¹ as the context of a PETSc preconditioner."""
+
+    def __init__(self, layout: Layout, inverse: Inverse) -> None:
+        self._layout, self._inverse = layout, inverse
+
+    def apply(self, pc: Any, x: Any, y: Any) -> None:
+        self._layout.put(y, self._inverse(self._layout.get(x)))
+
+
+def _with_first_hessian(
+    comm: MPI.Comm, function: ValueAndGradient, start: Array, inverse: Inverse, defaults: Options, options: Options
+) -> Minimum:
+    """TAO works on z, with a = start + √f₀ z, and measures gradients in the norm of M⁻¹."""
+    scale, layout = max(abs(function(start)[0]), _TINY), Layout(comm, len(start))
+    root = np.sqrt(scale)
+
+    def evaluate(tao: Any, z: Any, gradient: Any) -> float:
+        value, slope = function(start + root * layout.get(z))
+        layout.put(gradient, slope / root)
+        return value / scale
+
+    def test(tao: Any) -> None:
+        slope, value = layout.get(gradient), tao.getSolutionStatus()[1]
+        if slope @ inverse(slope) <= max(absolute, relative * abs(value)) ** 2:
+            tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
+
+    with open_tao(comm, defaults, options) as (tao, stack):
+        z, gradient = (layout.create(np.zeros(layout.size)) for _ in range(2))
+        ksp, shape = PETSc.KSP().create(comm), PETSc.Mat().createConstantDiagonal((layout.sizes,) * 2, 1.0, comm=comm)
+        for made in (z, gradient, ksp, shape):
+            stack.callback(made.destroy)
+        ksp.setOperators(shape)
+        ksp.setType("preonly")
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(_Inverted(layout, inverse))
+        tao.setSolution(z)
+        tao.setObjectiveGradient(evaluate, gradient)
+        apply_options(tao)
+        # petsc4py runs TAO's own test before ours. That one is left with the limits on the work.
+        absolute, relative, _ = tao.getTolerances()
+        tao.setTolerances(0, 0, 0)
+        tao.setUp()
+        tao.getLMVMMat().setLMVMJ0KSP(ksp)
+        tao.setConvergenceTest(test)
+        run_tao(tao)
+        return Minimum(start + root * layout.get(z), tao.getIterationNumber(), tao.getConvergedReason() > 0)
 
 
 class _FactoredMetric:

@@ -1,21 +1,25 @@
 """Minimizing ξ f(a) + ½ |E a - r|², the problem at the heart of every statement."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
+
+from mpi4py import MPI
 
 import numpy as np
 from scipy import sparse
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.objectives.energy import Energy
+from dolfinx_grr.parallel import reduce_all, share
 from dolfinx_grr.solvers.cholesky import Factor, solve
 from dolfinx_grr.solvers.descent import gauss_newton, quasi_newton
 from dolfinx_grr.solvers.options import as_options
 from dolfinx_grr.solvers.preconditioner import Preconditioner
 from dolfinx_grr.solvers.tao import Minimum, Options
 from dolfinx_grr.spaces.basis import Matrix
-from dolfinx_grr.spaces.table import Table
+from dolfinx_grr.spaces.table import Table, select
 
 # BQNLS takes so many steps before its preconditioner is renewed: one that couples the components, which is close to
 # the Hessian; the same where a barrier is steep; and an isotropic one, which is dear and not close to begin with.
@@ -49,6 +53,13 @@ class Misfit:
         """W_i times each of the vectors (n, d)."""
         return vectors if self.weights is None else np.einsum("nij,nj->ni", self.weights, vectors)
 
+    def share(self, comm: MPI.Comm) -> "Misfit":
+        """This rank's part of the sum, on splines."""
+        if comm.size == 1:
+            return self
+        mine = np.arange(len(self.wanted))[share(comm, len(self.wanted))]
+        return Misfit(select(self.table, mine), self.wanted[mine], None if self.weights is None else self.weights[mine])
+
     def metric(self, isotropic: bool) -> Matrix:
         count = len(self.wanted)
         if self.weights is None:
@@ -65,12 +76,15 @@ class Penalty:
 
     def __init__(self, energy: Energy, xi: float, misfit: Misfit, coupled: bool = False) -> None:
         self.energy, self.xi, self.misfit = energy, xi, misfit
-        self._preconditioner = Preconditioner(energy, xi, misfit, coupled)
+        # On splines the ranks divide the points among them. A dense table is applied in no time.
+        self._among = energy.comm if energy.space.is_sparse else MPI.COMM_SELF
+        self._my_misfit = misfit.share(self._among)
+        self._preconditioner = Preconditioner(energy, xi, self._my_misfit, coupled)
         self._last: tuple[Array, tuple[float, Array]] | None = None
 
     def __call__(self, a: Array) -> tuple[float, Array]:
         if self._last is None or not np.array_equal(self._last[0], a):
-            (energy, slope), (misfit, pull) = self.energy(a), self.misfit(a)
+            (energy, slope), (misfit, pull) = self.energy(a), self._misfit(a)
             self._last = a.copy(), (self.xi * energy + misfit, self.xi * slope + pull)
         return self._last[1]
 
@@ -85,13 +99,13 @@ class Penalty:
 
     def factor(self, a: Array | None) -> Factor:
         """Of the preconditioner at `a`. With None it is that of the quadratic part, which serves for every target."""
-        return self._preconditioner.at(a).factor
+        return self._preconditioner.factor(a)
 
     def best_start(self, start: Array, factor: Factor) -> Array:
         """The minimizer of the quadratic part, whose `factor` is given, unless `start` is better."""
-        guess = solve(factor, -self.misfit(np.zeros(len(start)))[1])
+        guess = solve(factor, -self._misfit(np.zeros(len(start)))[1])
         # At the identity the misfit is nearly all there is, which spares an assembly.
-        rival = self(start)[0] if start.any() else self.misfit(start)[0]
+        rival = self(start)[0] if start.any() else self._misfit(start)[0]
         return guess if self(guess)[0] <= rival else start
 
     def minimize(
@@ -121,17 +135,24 @@ class Penalty:
         local = isotropic and enough is not None and bool(start.any()) and self.misfit.slides
         while True:
             before, fresh = abs(self(a)[0]), factor is None
-            factor, steep = self._preconditioner.at(a, local) if factor is None else (factor, False)
-            steps = _ISOTROPIC_STEPS if isotropic else _STEEP_STEPS if steep else _STEPS * (1 if fresh else 2)
             demand = rtol if enough is None or before == 0 else min(rtol, enough / before)
-            last = quasi_newton(comm, self, a, factor, min(steps, limit - taken), demand, options)
-            if fresh and last.converged and last.iterations == 0:
-                # A start that is good enough must still respond to a small change of the problem.
-                return Minimum(min(a, a - solve(factor, self(a)[1]), key=lambda trial: self(trial)[0]), taken, True)
+            known = None if factor is None else nullcontext((factor, False))
+            with known or self._preconditioner.opened(a, local, options) as (inverse, steep):
+                steps = _ISOTROPIC_STEPS if isotropic else _STEEP_STEPS if steep else _STEPS * (1 if fresh else 2)
+                last = quasi_newton(comm, self, a, inverse, min(steps, limit - taken), demand, options)
+                if fresh and last.converged and last.iterations == 0:
+                    # A start that is good enough must still respond to a small change of the problem.
+                    trials = a, a - solve(inverse, self(a)[1])
+                    return Minimum(min(trials, key=lambda trial: self(trial)[0]), taken, True)
             a, taken, factor = last.a, taken + last.iterations, None
             stalled = enough is not None and self(a)[0] > (_STALLED_IF_STEEP if steep else _STALLED) * before
             if last.converged or stalled or taken >= limit or (fresh and last.iterations == 0):
                 return Minimum(a, taken, last.converged or enough is not None)
+
+    def _misfit(self, a: Array) -> tuple[float, Array]:
+        value, gradient = self._my_misfit(a)
+        total = reduce_all(self._among, np.append(gradient, value))
+        return float(total[-1]), total[:-1]
 
     def _is_exact(self, a: Array, factor: Factor) -> bool:
         """Whether a step promises only rounding. An affine fit costs nothing, so no test relative to it can pass."""

@@ -5,14 +5,17 @@ A sparse matrix would take longer to build than to factor. Only what lies outsid
 
 import itertools
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy import sparse
 
 from dolfinx_grr.arrays import Array
+from dolfinx_grr.parallel import reduce_all
 from dolfinx_grr.solvers.skyline import Skyline
 from dolfinx_grr.spaces.basis import Matrix
 from dolfinx_grr.spaces.space import Space
-from dolfinx_grr.spaces.spline_points import empty_stencil, grid_of
+from dolfinx_grr.spaces.spline_points import empty_stencil, grid_of, stencil_entries
 from dolfinx_grr.spaces.table import CombinedTable, SplineTable, Table
 
 
@@ -51,65 +54,99 @@ class SplineMetric:
             table.splines.add_gram(self.blocks.setdefault((i, j), np.zeros_like(self.scalar)), weights[:, i, j])
         return None
 
-    def factor(self, functions: Array | None = None) -> "SplineFactor":
-        """With a mask of `functions`, on those alone: the solver then leaves the others as they are."""
+    def add_up(self, comm: MPI.Comm) -> None:
+        """Replace each rank's terms by the sum over all ranks. Collective."""
+        if comm.size == 1:
+            return
+        self.scalar, zero = reduce_all(comm, self.scalar), np.zeros(self.scalar.shape)
+        pairs = sorted(set().union(*comm.allgather(set(self.blocks))))
+        self.blocks = {pair: reduce_all(comm, self.blocks.get(pair, zero)) for pair in pairs}
+        total = comm.bcast(comm.reduce(sum(self.entries)))
+        self.entries = [total] if sparse.issparse(total) else []
+
+    def systems(self, functions: Array | None = None) -> list["System"]:
+        """Its diagonal blocks. With a mask of `functions`, on those alone: a solver leaves the others as they are."""
         unknowns = self.space.unknowns if functions is None else np.where(functions[:, None], self.space.unknowns, -1)
         if not self.isotropic:
-            return SplineFactor(self.space.size, [self._coupled(unknowns)])
-        # Components that are free on the same functions share a factor.
+            return [self._coupled(unknowns)]
+        # Components that are free on the same functions share a matrix.
         groups: dict[bytes, list[Array]] = {}
         for column in unknowns.T:
             groups.setdefault((column >= 0).tobytes(), []).append(column)
-        return SplineFactor(self.space.size, [self._shared(group) for group in groups.values() if group[0].max() >= 0])
+        return [self._shared(group) for group in groups.values() if group[0].max() >= 0]
 
-    def _coupled(self, unknowns: Array) -> tuple[Array, Skyline]:
+    def _coupled(self, unknowns: Array) -> "System":
         used = np.unique(unknowns[unknowns >= 0])
         place = np.full(self.space.size + 1, -1)
         place[used] = np.arange(len(used))
-        order, skyline = self._skyline(place[unknowns], place)
-        return used[order][None], skyline
+        return System(self, used[None], place[unknowns], place)
 
-    def _shared(self, columns: list[Array]) -> tuple[Array, Skyline]:
+    def _shared(self, columns: list[Array]) -> "System":
         functions = np.flatnonzero(columns[0] >= 0)
         functions = functions[np.argsort(columns[0][functions])]
         place = np.full(len(columns[0]), -1)
         place[functions] = np.arange(len(functions))
-        order, skyline = self._skyline(place[:, None], place)
-        return np.array([column[functions[order]] for column in columns]), skyline
+        return System(self, np.array([column[functions] for column in columns]), place[:, None], place)
 
-    def _skyline(self, rows: Array, of_entries: Array) -> tuple[Array, Skyline]:
-        """The factor, and the order in which it takes the rows.
 
-        `rows` (functions, components) are those of the stencils, and `of_entries` those of the sparse matrices.
-        """
-        grid, size = grid_of(self.space.basis.splines), int(rows.max()) + 1
-        extra = sparse.coo_array(sum(self.entries[1:], self.entries[0]) if self.entries else (1, 1))
-        pairs, order = of_entries[np.array([extra.row, extra.col])], np.arange(size)
-        pairs, values = pairs[:, (pairs >= 0).all(axis=0)], extra.data[(pairs >= 0).all(axis=0)]
+class System:
+    """One diagonal block of a metric, with its rows in an order that gives a narrow band.
+
+    Args:
+        metric: It holds the entries.
+        unknowns: Those that the block acts on, shape (vectors, rows).
+        rows: Those of the stencils, shape (functions, components); -1 for none.
+        of_entries: Those of the sparse matrices.
+    """
+
+    def __init__(self, metric: SplineMetric, unknowns: Array, rows: Array, of_entries: Array) -> None:
+        grid, size, entries = grid_of(metric.space.basis.splines), unknowns.shape[1], metric.entries
+        extra = sparse.coo_array(sum(entries[1:], entries[0]) if entries else (1, 1))
+        pairs = of_entries[np.array([extra.row, extra.col])]
+        pairs, self._values = pairs[:, (pairs >= 0).all(axis=0)], extra.data[(pairs >= 0).all(axis=0)]
         last = _last_rows(grid, rows, size)
-        if (pairs[0] - pairs[1]).max(initial=0) > 2 * (last - order).max():
+        if (pairs[0] - pairs[1]).max(initial=0) > 2 * (last - np.arange(size)).max():
             order = _narrow_order(grid, rows, pairs, size)
             place = np.r_[np.argsort(order), -1]
-            rows, pairs = place[rows], place[pairs]
+            unknowns, rows, pairs = unknowns[:, order], place[rows], place[pairs]
             last = _last_rows(grid, rows, size)
         np.maximum.at(last, pairs[1], pairs[0])
+        self.unknowns, self._grid, self._pairs, self._last = unknowns, grid, pairs, last
+        self._stencils = [(metric.scalar, column, column) for column in rows.T]
+        for (i, j), stencil in metric.blocks.items():
+            self._stencils += [(stencil, rows[:, one], rows[:, other]) for one, other in {(i, j), (j, i)}]
+
+    @property
+    def operations(self) -> float:
+        """About those of its skyline factor."""
+        return float(np.square(np.maximum.accumulate(self._last) - np.arange(len(self._last)), dtype=float).sum())
+
+    def skyline(self) -> Skyline:
+        """Its whole factor."""
 
         def fill(skyline: Skyline) -> None:
-            for column in rows.T:
-                skyline.add_stencil(grid, self.scalar, column, column)
-            for (i, j), stencil in self.blocks.items():
-                for one, other in {(i, j), (j, i)}:
-                    skyline.add_stencil(grid, stencil, rows[:, one], rows[:, other])
-            skyline.add_entries(pairs[0], pairs[1], values)
+            for stencil in self._stencils:
+                skyline.add_stencil(self._grid, *stencil)
+            skyline.add_entries(self._pairs[0], self._pairs[1], self._values)
 
-        return order, Skyline(last, fill)
+        return Skyline(self._last, fill)
+
+    def rows(self, mine: slice) -> sparse.csr_array:
+        """Some of its rows. Each has a diagonal entry, if only a zero."""
+        size, own = len(self._last), np.arange(mine.start, mine.stop)
+        parts = [(own, own, np.zeros(len(own))), (*self._pairs, self._values)]
+        for stencil in self._stencils:
+            parts.append(stencil_entries(self._grid, *stencil, mine))
+        i, j, values = (np.concatenate(column) for column in zip(*parts, strict=True))
+        kept = (i >= mine.start) & (i < mine.stop)
+        return sparse.csr_array((values[kept], (i[kept] - mine.start, j[kept])), (len(own), size))
 
 
 class SplineFactor:
-    """L for a space of this `size`, from skyline factors, each with the unknowns (vectors, rows) that it serves."""
+    """L for a space of this `size`, from the skyline factors of its diagonal blocks."""
 
-    def __init__(self, size: int, parts: list[tuple[Array, Skyline]]) -> None:
-        self._size, self._parts = size, parts
+    def __init__(self, size: int, systems: list[System]) -> None:
+        self._size, self._parts = size, [(system.unknowns, system.skyline()) for system in systems]
 
     def forward(self, b: Array) -> Array:
         return np.concatenate([skyline.forward(b[unknowns]).ravel() for unknowns, skyline in self._parts])

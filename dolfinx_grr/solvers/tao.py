@@ -62,43 +62,51 @@ class Layout:
 
 
 @contextmanager
-def open_tao(comm: MPI.Comm, defaults: Options, options: Options) -> Iterator[tuple[Any, ExitStack]]:
-    """A TAO with the user's `options` over our `defaults`, and a stack for what must be destroyed with it. Collective.
+def prefixed(comm: MPI.Comm, defaults: Options, options: Options) -> Iterator[tuple[str, ExitStack]]:
+    """A prefix with the user's `options` over our `defaults`, and a stack for what must be destroyed. Collective.
 
-    The options are in PETSc's database only meanwhile, under a prefix of their own. Collective objects cannot be left
-    to the garbage collector, which runs at another time on each rank.
+    The options are in PETSc's database only meanwhile. Collective objects cannot be left to the garbage collector,
+    which runs at another time on each rank.
     """
     database = PETSc.Options(prefix := next(_PREFIXES))
     with ExitStack() as stack:
         for name, value in {**defaults, **options}.items():
             database[name] = value
             stack.callback(database.delValue, name)
+        yield prefix, stack
+        as_options(options).record(comm, [name for name in options if PETSc.Options().used(prefix + name)])
+
+
+@contextmanager
+def open_tao(comm: MPI.Comm, defaults: Options, options: Options) -> Iterator[tuple[Any, ExitStack]]:
+    """A TAO under such a prefix, and the stack. Collective."""
+    with prefixed(comm, defaults, options) as (prefix, stack):
         tao = PETSc.TAO().create(comm)
         stack.callback(tao.destroy)
         tao.setOptionsPrefix(prefix)
         yield tao, stack
-        as_options(options).record(comm, [name for name in options if PETSc.Options().used(prefix + name)])
 
 
-def apply_options(tao: Any) -> None:
+def apply_options(solver: Any) -> None:
     """`setFromOptions`, with PETSc's complaint as an InputError on all ranks. Collective."""
-    with collective(tao.comm.tompi4py()):
+    with collective(solver.comm.tompi4py()):
         try:
-            tao.setFromOptions()
+            solver.setFromOptions()
         except PETSc.Error as error:
             raise InputError(f"PETSc does not accept the petsc_options: {_message(error)}") from None
 
 
-def run_tao(tao: Any) -> None:
-    """`solve`. Collective.
+@contextmanager
+def petsc_errors(comm: MPI.Comm) -> Iterator[None]:
+    """Around a call of a PETSc solver. Collective.
 
     Raises:
         InputError: With PETSc's message, if it lacks the solver or the package that was chosen.
         PETSc.Error: For any other error in PETSc. What a callback raises comes out as it is.
     """
-    with collective(tao.comm.tompi4py()):
+    with collective(comm):
         try:
-            tao.solve()
+            yield
         except PETSc.Error as error:
             # petsc4py wraps whatever a callback raises, Ctrl-C included.
             cause: BaseException = error
@@ -107,6 +115,12 @@ def run_tao(tao: Any) -> None:
             if isinstance(cause, PETSc.Error) and cause.ierr in _UNAVAILABLE:
                 raise InputError(f"PETSc lacks a solver; choose another in petsc_options: {_message(cause)}") from None
             raise cause from None
+
+
+def run_tao(tao: Any) -> None:
+    """`solve`, which raises as `petsc_errors` says. Collective."""
+    with petsc_errors(tao.comm.tompi4py()):
+        tao.solve()
 
 
 def _message(error: Exception) -> str:

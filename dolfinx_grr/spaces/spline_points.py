@@ -43,6 +43,21 @@ def product_stencil(axes: Sequence[SplineAxis], terms: Sequence[Sequence[Array]]
     return products.reshape(math.prod(products.shape[:2]), -1)
 
 
+def stencil_entries(grid: Array, stencil: Array, rows: Array, columns: Array, wanted: slice) -> tuple[Array, ...]:
+    """The rows, columns and values of its entries in the `wanted` rows, given each function's row and column, or -1."""
+    steps = np.indices((grid[3], 2 * grid[4] - 1, 2 * grid[5] - 1)).reshape(3, -1) - grid[3:, None] + 1
+    function, place = np.nonzero(stencil)
+    other, values = function + ((steps[0] * grid[1] + steps[1]) * grid[2] + steps[2])[place], stencil[function, place]
+    is_wanted, has_column = (rows >= wanted.start) & (rows < wanted.stop), columns >= 0
+    stored = is_wanted[function] & has_column[other]
+    mirrored = is_wanted[other] & has_column[function] & (steps[0] < 0)[place]
+    return (
+        rows[np.r_[function[stored], other[mirrored]]],
+        columns[np.r_[other[stored], function[mirrored]]],
+        np.r_[values[stored], values[mirrored]],
+    )
+
+
 class SplinePoints:
     """The functions at (n, d) points, or their derivatives `along` an axis.
 

@@ -97,9 +97,13 @@ class TensorTable:
 class SplineTable(TensorTable):
     """For splines, which are applied by their 1D factors. S is built only if a matrix is asked for."""
 
-    def __init__(self, basis: TensorBasis, points: Array, embedding: Matrix) -> None:
-        super().__init__(basis, points, embedding)
-        self.splines = SplinePoints(basis.splines, points)
+    @cached_property
+    def splines(self) -> SplinePoints:
+        return SplinePoints(self._basis.splines, self._points)
+
+    def select(self, points: Array) -> "SplineTable":
+        """At some of the points."""
+        return SplineTable(self._basis, self._points[points], self.embedding)
 
     def apply(self, a: Array) -> Array:
         return self.splines.evaluate(self.embedding @ a)
@@ -178,6 +182,17 @@ class CombinedTable:
 
     def coverage(self) -> Array:
         return self.base.coverage()
+
+
+def select(table: Table, points: Array) -> Table:
+    """A table of splines, or a combination of one, at the points with these indices."""
+    if isinstance(table, SplineTable):
+        return table.select(points)
+    assert isinstance(table, CombinedTable)
+    dim = table.dim
+    rows = table.combination[(dim * points[:, None] + np.arange(dim)).ravel()]
+    used = np.unique(rows.indices // dim)
+    return CombinedTable(rows[:, (dim * used[:, None] + np.arange(dim)).ravel()], select(table.base, used), dim)
 
 
 def at_each_point(matrix: Array, count: int) -> Matrix:

@@ -8,7 +8,7 @@ import dolfinx_grr as grr
 from dolfinx_grr.registration.walls.conditions import Conditions
 from dolfinx_grr.solvers.cholesky import solve
 from dolfinx_grr.solvers.penalty import Misfit
-from dolfinx_grr.solvers.spline_metric import SplineMetric
+from dolfinx_grr.solvers.spline_metric import SplineFactor, SplineMetric
 from dolfinx_grr.spaces.table import CombinedTable
 
 pytestmark = pytest.mark.serial
@@ -29,6 +29,10 @@ def metric_of(space, table, weights, isotropic=False):
     return metric
 
 
+def factor_of(metric, functions=None):
+    return SplineFactor(metric.space.size, metric.systems(functions))
+
+
 @SPACES
 def test_the_table_is_its_matrix(cells, degree):
     space, points, _, a = setup(cells, degree)
@@ -45,7 +49,7 @@ def test_the_factor_inverts_the_matrix(cells, degree, isotropic):
     table = space.tabulate(points)
     data = Misfit(table, points, weights).metric(isotropic)
     matrix = space.h2 + (space.restrict(data) if isotropic else data)
-    assert solve(metric_of(space, table, weights, isotropic).factor(), matrix @ a) == pytest.approx(a, abs=1e-7)
+    assert solve(factor_of(metric_of(space, table, weights, isotropic)), matrix @ a) == pytest.approx(a, abs=1e-7)
 
 
 def test_far_points_that_are_coupled_are_reordered():
@@ -55,7 +59,7 @@ def test_far_points_that_are_coupled_are_reordered():
     table = CombinedTable(sparse.vstack([pairs, sparse.eye_array(400)], format="csr"), space.tabulate(points), 2)
     weights = weights[np.arange(300) % 200]
     matrix = space.h2 + Misfit(table, np.zeros((300, 2)), weights).metric(False)
-    assert solve(metric_of(space, table, weights).factor(), matrix @ a) == pytest.approx(a, abs=1e-7)
+    assert solve(factor_of(metric_of(space, table, weights)), matrix @ a) == pytest.approx(a, abs=1e-7)
 
 
 def test_a_factor_on_some_functions_leaves_the_others_alone():
@@ -64,4 +68,4 @@ def test_a_factor_on_some_functions_leaves_the_others_alone():
     moved = np.isin(np.arange(space.size), space.unknowns[chosen])
     table, a = space.tabulate(points), a * moved
     matrix = space.h2 + Misfit(table, points, weights).metric(False)
-    assert solve(metric_of(space, table, weights).factor(chosen), matrix @ a) == pytest.approx(a, abs=1e-7)
+    assert solve(factor_of(metric_of(space, table, weights), chosen), matrix @ a) == pytest.approx(a, abs=1e-7)
