@@ -42,6 +42,23 @@ def test_a_morph_of_each_cell_type(comm, folder, name, quads):
     assert np.array_equal(mesh.geometry.x, before)
 
 
+def test_the_picture_shows_where_a_tag_has_gone(comm, folder):
+    def orange_by_half(path):
+        from matplotlib.image import imread
+
+        red, green, blue = imread(path)[:, :, :3].transpose(2, 0, 1)
+        orange = ((red > 0.6) & (np.abs(green / (red + 1e-9) - 0.62) < 0.03) & (blue < 0.35))[: len(red) // 2]
+        return [half.mean() for half in np.array_split(orange, 2, axis=1)]
+
+    mesh = dolfinx.mesh.create_unit_cube(comm, 2, 2, 2)
+    lid = dolfinx.mesh.locate_entities_boundary(mesh, 2, lambda x: x[2] > 0.99)
+    tags = {"lid": lid, "all": dolfinx.mesh.locate_entities_boundary(mesh, 2, lambda x: x[2] > -1)}
+    for signs, seen in (([1, 1, 1], True), ([1, -1, -1], False)):
+        plot_morph(folder / "tags.png", mesh, lambda x, signs=signs: x * signs, tags=tags)
+        before, after = on_root(comm, lambda: orange_by_half(folder / "tags.png"))
+        assert before > 0.03 and (after > 0.03) == seen
+
+
 def test_inverted_cells_are_red_even_if_a_rank_has_none(comm, folder):
     mesh = dolfinx.mesh.create_unit_cube(comm, 1, 1, 1, dolfinx.mesh.CellType.hexahedron)
     plot_morph(folder / "fold.png", mesh, lambda x: x * [-1, 1, 1])

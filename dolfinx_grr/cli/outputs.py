@@ -68,7 +68,7 @@ class Outputs:
             from dolfinx_grr.plotting import plot_morph
 
             target = join([as_shape(shape, mesh.geometry.dim) for shape in shapes])
-            plot_morph(picture, mesh, map, target, fitter.moving)
+            plot_morph(picture, mesh, map, target, fitter.moving, fitter.loaded)
 
     def write(self, frame: int, loaded: io.MeshFile, map: Map) -> None:
         """The mesh is written last, and nothing is written if it cannot be. It is left unmoved. Collective."""

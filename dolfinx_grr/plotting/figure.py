@@ -27,7 +27,7 @@ def panels_for(count: int, aspect: float) -> tuple[Any, list[Any]]:
     if aspect < 1 / ELONGATED:
         columns, width = 1, 8.0
     else:
-        columns, width = min(count, 3), 4.2 / max(1, min(aspect, 1.2))
+        columns, width = 2 if count == 4 else min(count, 3), 4.2 / max(1, min(aspect, 1.2))
     rows, height = -(-count // columns), np.clip(width * aspect, 1.2, 7)
     # Gaps in inches, for the labels and a colour bar. A layout engine would take as long as the drawing.
     across, down = 1.3, 0.8
