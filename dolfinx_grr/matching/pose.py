@@ -82,7 +82,8 @@ def _pose_of_a_part(search: Alignment, mode: str) -> Pose:
     poses, misfits = search.refine(poses, np.ones(len(poses), bool), covering=False, scaling=scaling)
     kept = misfits[0] <= (_MUCH_BETTER if mode == "auto" else 1) * misfits.min() + search.resolution
     best = 0 if kept else int(misfits.argmin())
-    pose = search.similarity(poses[best])
+    # Along a shaft, one-way steps creep.
+    pose = search.similarity(search.refine(poses[[best]], np.ones(1, bool), covering=False, scaling=scaling)[0][0])
     return Pose(pose if scaling else replace(pose, scale=1.0), _rival(search, poses, misfits, poses[best]), False, True)
 
 
@@ -93,7 +94,7 @@ def _in_frame(search: Alignment, shared: Array) -> tuple[Array | None, bool]:
     if len(shared):
         # A bracket whose legs have swapped lengths fits best turned over, and is still the same bracket.
         upright = lengths(shared @ split(poses)[1].mT - shared).max(axis=1) < _PARALLEL
-        if min(misfits[upright].min(), _stretched_misfit(search)) <= enough + _VARIANT_MISFIT:
+        if min(misfits[upright].min(), _stretched_misfit(search, shared)) <= enough + _VARIANT_MISFIT:
             return upright, bool(np.linalg.matrix_rank(shared, tol=0.1) >= search.dim - 1)
     near = alike(poses, poses[0])
     return (near if misfits[near].min() <= enough else None), False
@@ -112,9 +113,12 @@ def shared_normals(mine: Array, theirs: Array) -> Array:
     return normals[shares(theirs, _PARALLEL) > shares(mine, _PARALLEL) / 3]
 
 
-def _stretched_misfit(search: Alignment) -> float:
-    """The misfit without a turn, after as much of the stretch between the two shapes as a design variant may have."""
-    values, axes = np.linalg.eigh(stretch_between(search.a.points, search.b.points))
+def _stretched_misfit(search: Alignment, flats: Array) -> float:
+    """The misfit without a turn, after as much stretch across the flat faces as a design variant may have."""
+    points = search.a.points
+    spanned = stretched_along(flats, points, search.b.points)
+    linear = np.linalg.lstsq(points - points.mean(axis=0), spanned - spanned.mean(axis=0))[0]
+    values, axes = np.linalg.eigh((linear + linear.T) / 2)
     middle = np.sqrt(values[0] * values[-1])
     stretch = axes * np.clip(values, middle / _VARIANT_STRETCH, middle * _VARIANT_STRETCH) @ axes.T
     marks = (search.marks[0] @ stretch, search.marks[1]) if search.marks.size else None

@@ -48,7 +48,8 @@ def ring(points):
 def with_handle(shape, apart):
     """Two triangles are taken out, and their holes joined by a tube."""
     centres = shape.points[shape.facets].mean(axis=1)
-    free = ~np.isin(shape.facets, shape.facets[0]).any(axis=1)
+    beside = shape.facets[np.isin(shape.facets, shape.facets[0]).any(axis=1)]
+    free = ~np.isin(shape.facets, beside).any(axis=1)
     other = np.argmin(np.where(free, np.abs(np.linalg.norm(centres - centres[0], axis=1) - apart), np.inf))
     a, b = shape.facets[0], shape.facets[other][::-1]
     tube = [row for k in range(3) for row in ([a[k - 1], a[k], b[k]], [a[k - 1], b[k], b[k - 1]])]
@@ -93,7 +94,7 @@ def test_a_drawing_keeps_its_frame_unless_asked_and_the_other_pose_is_named():
 
 
 def test_a_partial_scan_keeps_the_scale_and_its_gap_is_counted():
-    mesh, whole = hull(500, bone), hull(3000, bone, 1)
+    mesh, whole = hull(2000, bone), hull(3000, bone, 1)
     scan = some_of(whole, lambda x: x[:, 0] > -0.05)
     with pytest.raises(InputError, match="--partial"):
         matcher(mesh, scan)

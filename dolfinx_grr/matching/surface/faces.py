@@ -12,8 +12,9 @@ from dolfinx_grr.matching.surface.triangles import TriangleSurface
 from dolfinx_grr.matching.thickness import thickness
 from dolfinx_grr.matching.thinning import thin
 
-# A detail of the target that lies within this share of a facet's width from it is too fine for the mesh.
-_FINE = 0.5
+# A detail of the target that no node reaches, but that lies within a facet's width of the mesh, is too fine for it.
+# The rounds try to come this much nearer, since they see only a sample of the target.
+_NEARER = 0.5
 
 
 class Misses(NamedTuple):
@@ -86,7 +87,7 @@ class FaceMatcher:
         rows = (excess > 0) & ((cosine > -AGREEMENT) | (not self.surface.oriented))
         rows &= moved.between(self.readable.astype(float), near) > 0.5
         near = select(near, rows)
-        fine = 0.0 if strict else _FINE * scale * moved.between(skin.spacing, near)
+        fine = 0.0 if strict else _NEARER * scale * moved.between(skin.spacing, near)
         back = moved.pulls_between(near, excess[rows], unit(samples[rows] - near.point), fine)
         return (forth if self._thin is None else Pulls.join([forth, self._thin.pulls(moved)])), back
 
@@ -102,7 +103,7 @@ class FaceMatcher:
         own = self.skin.sharp | ~(self.readable & found)[self.skin.owners]
         theirs = np.where(own[:, None], moved.normals, across[self.skin.owners])
         uncovered = near.distance - moved.sags(theirs, near) - 4 * surface.noise
-        coarse = uncovered - _FINE * scale * moved.between(self.skin.spacing, near)
+        coarse = uncovered - scale * moved.between(self.skin.spacing, near)
         return Misses(self.nodes, to_target, ~found, near.distance.max(), uncovered.max(), coarse.max())
 
     @property

@@ -6,6 +6,7 @@ from dolfinx_grr.arrays import Array, lengths, unit
 from dolfinx_grr.geometry.nearest import PointTree
 from dolfinx_grr.matching.surface.edges import kinks
 from dolfinx_grr.matching.surface.skin import MovedSkin, Pulls, Skin
+from dolfinx_grr.matching.surface.triangulation import FOLDED
 
 # So many of the outermost points tell how densely the cloud is sampled; they are sought among that many.
 FEWEST, _CANDIDATES = 4, 48
@@ -21,10 +22,13 @@ class Outermost:
     `radius` is the distance within which the `points` (q, 3) of the cloud are looked at.
     """
 
-    def __init__(self, skin: Skin, nodes: Array, rims: Array, points: Array, radius: float, noise: float) -> None:
+    def __init__(self, moved: MovedSkin, nodes: Array, rims: Array, points: Array, radius: float, noise: float) -> None:
+        skin, width = moved.skin, radius / moved.scale
         self._tree, self._radius, self._noise, mesh = PointTree(points), radius, noise, skin.mesh
         # A rim is like a thin edge whose two sides are one.
-        self._folds = np.vstack([mesh.folds[nodes[mesh.sides[mesh.folds[:, 0]]].all(axis=1)], np.c_[rims, rims]])
+        ends = np.concatenate([rims, _before_blunt_edges(skin, width)])
+        folds = np.vstack([mesh.folds, np.c_[ends, ends]])
+        self._folds = folds[nodes[mesh.sides[folds[:, 0]]].all(axis=1)]
         creases = mesh.sides[np.concatenate([mesh.hinges[skin.bent, 0], rims])]
         arms = np.vstack([creases, creases[:, ::-1]])
         arms = arms[np.isin(arms[:, 0], kinks(mesh.points, creases)) & nodes[arms[:, 0]]]
@@ -53,6 +57,16 @@ class Outermost:
         source, spacing = skin.nodes[ends].mean(axis=1), skin.spacing[ends].mean(axis=1)
         offset = distance[:, None] * outward[rows]
         return ends, Pulls(source, offset, outward[rows], spacing, 2 * self._noise * ones, _WEIGHT * ones)
+
+
+def _before_blunt_edges(skin: Skin, width: float) -> Array:
+    """The sides at which a wide face ends squarely in one that is narrower than half of `width`."""
+    mesh = skin.mesh
+    pairs = mesh.hinges[skin.bent]
+    heights = 2 * mesh.areas[pairs // 3] / lengths(np.diff(mesh.points[mesh.sides[pairs[:, 0]]], axis=1))
+    cosines = np.einsum("hi,hi->h", mesh.normals[pairs[:, 0] // 3], mesh.normals[pairs[:, 1] // 3])
+    blunt = (2 * heights.min(axis=1) < np.minimum(width, heights.max(axis=1))) & (np.abs(cosines) < -FOLDED)
+    return pairs[blunt, heights[blunt].argmax(axis=1)]
 
 
 def _is_tip(skin: Skin, corner: int, neighbour: int) -> bool:

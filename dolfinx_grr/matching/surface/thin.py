@@ -43,7 +43,7 @@ class ThinParts:
         self.outliers = surface.outliers & ~(inside & (heights < limit))
         self._all = given[inside & ~self.outliers]
         self._points = self._all[scatter(self._all, _MOST)] if len(self._all) else self._all
-        self._outermost = Outermost(moved.skin, nodes, rims, self._all, self._radius, self._noise)
+        self._outermost = Outermost(moved, nodes, rims, self._all, self._radius, self._noise)
 
     @classmethod
     def of(cls, moved: MovedSkin, surface: Surface, given: Array, open_ended: Array) -> "ThinParts | None":
