@@ -7,6 +7,9 @@ from dolfinx_grr.registration.loop import Round
 
 # Rounds that may pass without a better result.
 _PATIENCE = 3
+# Far from the target and badly strained, a round costs ten times as much. Fits that succeed keep the product of their
+# distortion and their miss, in tolerances, below the first figure; or they lower the miss to that share in each round.
+_DESPERATE, _PROGRESS = 40.0, 0.75
 # A map that may fold between the nodes must fit this many times as closely as one that does not.
 _FOLD = 30.0
 
@@ -45,6 +48,8 @@ class History:
     def stalled(self) -> bool:
         """Whether the last rounds gained little. On the final knots, an acceptable map must gain much at once."""
         rounds = self._rounds
+        if self._is_hopeless():
+            return True
         spaces = [outcome.iterate.discretization.space for outcome in rounds[-2:]]
         settled = len(rounds) > 1 and spaces[0] is spaces[1] and min(map(self._rank, rounds[:-1]))[:2] == (False, False)
         patience, gain = (1, 0.5) if settled and rounds[-2].miss < self._tolerance / 3 else (_PATIENCE, 0.2)
@@ -52,6 +57,18 @@ class History:
             return False
         before, since = (min(map(self._rank, part)) for part in (rounds[:-patience], rounds[-patience:]))
         return since >= (*before[:2], before[2] - gain)
+
+    def _is_hopeless(self) -> bool:
+        *earlier, last = self._rounds
+        closest, tolerance = min(self._rounds, key=lambda it: it.miss), max(self._tolerance, self._defaults.tolerance)
+        if (
+            not earlier
+            or not tolerance < closest.miss < np.inf
+            or last.miss < _PROGRESS * min(it.miss for it in earlier)
+        ):
+            return False
+        strained = closest if last.demands is None else last
+        return strained.iterate.worst * closest.miss / tolerance > _DESPERATE
 
     def _is_valid(self, outcome: Round) -> bool:
         if outcome not in self._crosses:

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from dolfinx import mesh as meshes
-from morphs import facets, nodes
+from morphs import facets, nodes, on_sphere
+from scipy.spatial import ConvexHull
 from solids import bracket, sheet, write_bracket
 
 import dolfinx_grr as grr
@@ -107,3 +108,13 @@ def test_a_thin_edge_goes_as_far_as_a_cloud_does(comm):
     tip = facets(mesh, lambda x: x[0] > 0.999)
     result = grr.register(mesh, cloud, moving=np.r_[top, bottom, tip], sliding=np.concatenate(walls))
     assert np.abs(result.map(nodes(mesh, tip))[:, [0, 2]] - [1.06, 0.05]).max() < 4e-3
+
+
+@pytest.mark.serial
+def test_a_hopeless_run_ends_early(comm, caplog):
+    """A coarse cube cannot grow two long thin horns."""
+    points = on_sphere(6000)
+    horned = points * (1 + 2.5 * np.exp(-150 * (points[:, :2] ** 2).sum(axis=1, keepdims=True)))
+    with caplog.at_level("INFO", "dolfinx_grr"), pytest.raises(grr.RegistrationError):
+        grr.register(meshes.create_unit_cube(comm, 6, 6, 6), grr.Shape(horned, ConvexHull(points).simplices))
+    assert sum(record.getMessage().startswith("round") for record in caplog.records) in (2, 3)
