@@ -1,11 +1,10 @@
-"""Carry a tagged vessel onto scans with open ends, learn their family, and fit a new scan.
-
-    python demos/demo_vessels.py            # or under mpirun -n 2
-
-The template is a straight tube with the tags inlet, outlet and wall. Each scan shows only the wall of a bent and
-narrowed vessel, as a segmentation does. Its rims take the borders of the two caps, which stay flat. The morphed mesh
-and a picture go to ./output.
-"""
+# # A tagged vessel onto scans with open ends
+#
+# The template is a straight tube with the tags inlet, outlet and wall. Each scan shows only the wall of a bent and
+# narrowed vessel, as a segmentation does. Its rims take the borders of the two caps, which stay flat. A model is
+# trained on a few such scans, and then fits a new one.
+#
+# Run it with `python demo_vessels.py [--quick]`, or under `mpirun`. The morphed mesh and a picture go to ./output.
 
 import argparse
 from pathlib import Path
@@ -48,7 +47,7 @@ def scan(bend, narrowing, around=36, along=50):
 
 
 def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(description="Carry a tagged tube onto scans with open ends.")
     parser.add_argument("--quick", action="store_true", help="use a coarse mesh and four scans")
     quick, comm, output = parser.parse_args(argv).quick, MPI.COMM_WORLD, Path("output")
     if comm.rank == 0:
