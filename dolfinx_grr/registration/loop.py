@@ -9,6 +9,7 @@ import numpy as np
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.matching.matches import Matcher, Matches
+from dolfinx_grr.parallel import shared
 from dolfinx_grr.registration.continuation import Path, follow
 from dolfinx_grr.registration.iterate import Iterate
 from dolfinx_grr.registration.walls.walls import Demands, Walls
@@ -150,7 +151,9 @@ class Loop:
 
     def demands(self, iterate: Iterate) -> Demands:
         """The matches and the wall conditions that suit an iterate."""
-        return self._walls.demands(Matches.join([matcher.match(iterate) for matcher in self.matchers]), iterate)
+        with shared(iterate.discretization.formulation.reference.comm):
+            matches = [matcher.match(iterate) for matcher in self.matchers]
+        return self._walls.demands(Matches.join(matches), iterate)
 
     def arrival(self, iterate: Iterate, first: Matches) -> Demands:
         """What the last step of the approach is to meet."""
