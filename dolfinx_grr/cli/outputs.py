@@ -49,7 +49,8 @@ class Outputs:
 
     def check_mesh(self, loaded: io.MeshFile) -> tuple[str, ...]:
         """Raise an InputError unless the formats hold these cells. Returns what they leave out. Collective."""
-        return [loaded.check_output(path) for path in self._meshes(0)][0]
+        notes = [loaded.check_output(path) for path in self._meshes(0)]
+        return notes[0]  # A second file is only the copy that ParaView plays.
 
     def show(self, frame: int, fitter: Fitter, shapes: list[Shape], map: Map, report: Report, failed: bool) -> None:
         """The report and the picture, which are most wanted when a fit has failed. Collective."""

@@ -12,7 +12,8 @@ from dolfinx_grr.cli.files import check_outputs, print_notes
 from dolfinx_grr.cli.targets import shapes_by_tag
 from dolfinx_grr.errors import InputError, RegistrationError
 from dolfinx_grr.parallel import on_root
-from dolfinx_grr.reduction.snapshots import CHECKPOINTS
+from dolfinx_grr.progress import say
+from dolfinx_grr.reduction.checkpoints import remove_checkpoints
 from dolfinx_grr.reduction.training import train
 from dolfinx_grr.shape import as_shape
 
@@ -52,14 +53,14 @@ def run(arguments: Namespace) -> int:
     model.save(output)
     if comm.rank == 0:
         # With a shape still to mend, the next run need not repeat the others.
-        for path in [] if model.failures else [*folder.glob(CHECKPOINTS), *folder.glob(f".{CHECKPOINTS}")]:
-            path.unlink(missing_ok=True)
-        _remove_if_empty(folder)
         if model.failures:
             print(f"dolfinx-grr: the finished shapes stay in {folder}, for another run", file=sys.stderr)
+        else:
+            remove_checkpoints(folder)
+            _remove_if_empty(folder)
         if not arguments.quiet:
-            print(f"{'shapes':<16}{len(model.coefficients)} of {len(shapes)}\n{'modes':<16}{model.space.size}")
-            print(f"{'expected error':<16}{model.expected_error:.2e} (tolerance {model.tolerance:.2e})\nwrote {output}")
+            say(f"{'shapes':<16}{len(model.coefficients)} of {len(shapes)}\n{'modes':<16}{model.space.size}")
+            say(f"{'expected error':<16}{model.expected_error:.2e} (tolerance {model.tolerance:.2e})\nwrote {output}")
     return 0
 
 

@@ -10,9 +10,9 @@ from dolfinx_grr.matching.align import Similarity
 from dolfinx_grr.parallel import collective, one_blas_thread
 from dolfinx_grr.reduction.cloud import CloudReader
 from dolfinx_grr.reduction.contents import Contents
-from dolfinx_grr.reduction.facets import Facets
+from dolfinx_grr.reduction.facets import FacetTable
 from dolfinx_grr.reduction.modes import Modes
-from dolfinx_grr.reduction.online import Fitter
+from dolfinx_grr.reduction.online import SiteFitter
 from dolfinx_grr.reduction.origins import ORIGINS, Origin, Proofs
 from dolfinx_grr.reduction.proof import CellProof
 from dolfinx_grr.reduction.sites import SiteTable
@@ -29,13 +29,13 @@ if TYPE_CHECKING:
 _PROVEN_FROM = 5000
 
 
-class Attached:
+class ModelOnMesh:
     """Makes a model's maps, and judges them on its mesh. Making one is collective."""
 
     def __init__(self, mesh: "Mesh", contents: Contents) -> None:
         self.mesh, self.contents, self.reference = mesh, contents, Reference.of(mesh)
         self._check_mesh("this is not the mesh that the model was trained on")
-        self.facets = Facets.named(mesh, contents.facets)
+        self.facets = FacetTable.named(mesh, contents.facets)
         self.roles, self.tagged = self.facets.roles(), self.facets.tagged()
         self.first_cells = FirstCells.of(mesh, self.roles.moving)
         self._proof: CellProof | None = None
@@ -47,7 +47,7 @@ class Attached:
             if not contents.finished and self.setup.knots_of(self.modes.map(contents.family[0])) is not None:
                 self.modes = Modes.holding(space, self.setup.walls, contents.family)
             table = SiteTable.of(contents.sites, self.modes, section)
-            self.fitter = Fitter(table, contents.barrier, contents.family, contents.placed, contents.shown)
+            self.fitter = SiteFitter(table, contents.barrier, contents.family, contents.placed, contents.shown)
         self.reader = CloudReader(self.roles.moving, space.frame, contents.sites, section)
         self.proofs = Proofs(self.modes, contents.family)
 

@@ -28,7 +28,7 @@ _TOLERANCE, _MOST_CELLS = 0.01, {2: 60, 3: 200}
 
 
 @dataclass(frozen=True, eq=False)
-class Barrier:
+class ReducedBarrier:
     """`ExpMesh` as a weighted sum over some cells, with the distortion q taken at their centres.
 
     Attributes:
@@ -40,12 +40,12 @@ class Barrier:
     weights: Array
 
     @classmethod
-    def on(cls, modes: Modes, cells: Cells, z: Array, weights: Array) -> "Barrier":
+    def on(cls, modes: Modes, cells: Cells, z: Array, weights: Array) -> "ReducedBarrier":
         """On all of some `cells`, whose nodes are `z` in the frame's coordinates."""
         return cls(modes.slopes(cells, z), weights)
 
     @classmethod
-    def reduced(cls, modes: Modes, cells: Cells, z: Array, family: Array) -> "Barrier":
+    def reduced(cls, modes: Modes, cells: Cells, z: Array, family: Array) -> "ReducedBarrier":
         """A rule for the value and the gradient at the coefficients `family` (shapes, M). Its mean there is 1."""
         shapes = family[np.unique(np.linspace(0, len(family) - 1, _SHAPES).astype(int))]
         count = len(shapes)

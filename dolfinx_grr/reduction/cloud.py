@@ -89,8 +89,8 @@ class Cloud:
         """Each of some points with its neighbours, and the distance to the farthest of those."""
         distances, around = self._tree.query(self._tree.data[rows], list(range(1, min(_AROUND, len(self.points)) + 1)))
         # A part may have fewer points than neighbours are asked for.
-        alien = self.parts[around] != self.parts[rows, None]
-        return np.where(alien, around[:, :1], around), np.where(alien, 0, distances).max(axis=1)
+        other_part = self.parts[around] != self.parts[rows, None]
+        return np.where(other_part, around[:, :1], around), np.where(other_part, 0, distances).max(axis=1)
 
 
 class CloudReader:

@@ -5,13 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.reduction.barrier import Barrier
+from dolfinx_grr.reduction.barrier import ReducedBarrier
 from dolfinx_grr.reduction.facets import ROLES
 from dolfinx_grr.reduction.regression import Regression
 from dolfinx_grr.reduction.sites import Sites
 from dolfinx_grr.registration.storage import pack_basis, pack_interpolant, unpack_basis, unpack_interpolant
 from dolfinx_grr.spaces.correction import Correction
 from dolfinx_grr.spaces.reduced import ReducedSpace
+
+# The fields that are stored as they are, under their own names.
+_PLAIN = ["fingerprint", "pose", "partial", "thin", "placed", "finished", "family", "shown"]
+_PLAIN += ["expected", "limit", "training_limit"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +58,7 @@ class Contents:
     signatures: Array | None
     sites: Sites
     shown: Array
-    barrier: Barrier
+    barrier: ReducedBarrier
     expected: float
     limit: float
     training_limit: float
@@ -63,22 +67,9 @@ class Contents:
 
     def pack(self) -> dict[str, Array]:
         """The arrays that `unpack` reads."""
-        plain = [
-            "fingerprint",
-            "pose",
-            "partial",
-            "thin",
-            "placed",
-            "finished",
-            "family",
-            "shown",
-            "expected",
-            "limit",
-            "training_limit",
-        ]
         arrays = {
             **pack_basis(self.space.basis, self.space.frame),
-            **{name: getattr(self, name) for name in plain},
+            **{name: getattr(self, name) for name in _PLAIN},
             "facet_keys": np.array(list(self.facets), dtype=str),
             **{f"facets_{i}": names for i, names in enumerate(self.facets.values())},
             **{f"{role}_tags": np.array(tags, dtype=str) for role, tags in self.tags.items()},
@@ -136,7 +127,7 @@ class Contents:
             signatures=read("signatures", len(family), 4) if "signatures" in arrays else None,
             sites=Sites(sites, read("tangents", len(sites), dim - 1 - thin, dim)),
             shown=read("shown", len(sites)) > 0,
-            barrier=Barrier(read("slopes", len(weights), dim, dim, modes.shape[1]), weights),
+            barrier=ReducedBarrier(read("slopes", len(weights), dim, dim, modes.shape[1]), weights),
             expected=float(read("expected")),
             limit=float(read("limit")),
             training_limit=float(read("training_limit")),

@@ -11,7 +11,7 @@ from dolfinx_grr.arrays import Array, blocks
 from dolfinx_grr.errors import InputError, RegistrationError
 from dolfinx_grr.matching.align import Similarity
 from dolfinx_grr.parallel import agree, collective, one_blas_thread, reduce_all
-from dolfinx_grr.reduction.attached import Attached
+from dolfinx_grr.reduction.attached import ModelOnMesh
 from dolfinx_grr.reduction.origins import ORIGINS, Origin
 from dolfinx_grr.registration.map import Map
 from dolfinx_grr.registration.result import Result
@@ -34,10 +34,13 @@ def as_coefficients(values: Any, size: int) -> Array:
     return a
 
 
-def made(
-    model: Attached, find: Callable[[], tuple[Array, Similarity | None]], check: bool, given: str, name: str
+def map_for(
+    model: ModelOnMesh, find: Callable[[], tuple[Array, Similarity | None]], check: bool, given: str, name: str
 ) -> Map:
-    """The map for the coefficients and the placement that `find` reads from the user's input. Collective if `check`."""
+    """The map for the coefficients and the placement that `find` reads from the user's input. Collective if `check`.
+
+    Messages call that input `given`, and the map `name`.
+    """
     comm = model.mesh.comm if check else MPI.COMM_SELF
     if check:
         model.check_unmoved()
@@ -50,7 +53,7 @@ def made(
     return map
 
 
-def origin(model: Attached, map: Map | Result) -> Origin:
+def origin(model: ModelOnMesh, map: Map | Result) -> Origin:
     """The coefficients and the placement of one of the model's own maps."""
     given = map.map if isinstance(map, Result) else map
     if not isinstance(given, Map) or given not in ORIGINS or ORIGINS[given].proofs is not model.proofs:
@@ -61,7 +64,7 @@ def origin(model: Attached, map: Map | Result) -> Origin:
     return ORIGINS[given]
 
 
-def sample(model: Attached, count: int, seed: int) -> list[Map]:
+def sample(model: ModelOnMesh, count: int, seed: int) -> list[Map]:
     """See `ShapeModel.sample`."""
     model.check_unmoved()
     with collective(model.mesh.comm):
@@ -85,7 +88,7 @@ def sample(model: Attached, count: int, seed: int) -> list[Map]:
 class Tangent:
     """The derivative of a map by its coefficients. At points (n, d) it has shape (n, d, M), in the user's units."""
 
-    def __init__(self, model: Attached, map: Map | Result) -> None:
+    def __init__(self, model: ModelOnMesh, map: Map | Result) -> None:
         found = origin(model, map)
         self._modes, self._frame = model.modes.linearized(found.a), model.modes.space.frame
         self._outward = self._frame.scale * self._frame.rotation
@@ -97,7 +100,7 @@ class Tangent:
 
 
 def value_and_gradient(
-    model: Attached, map: Map | Result, solver: Any, output: str, parameters: Any
+    model: ModelOnMesh, map: Map | Result, solver: Any, output: str, parameters: Any
 ) -> tuple[float, Array]:
     """The chain rule, from the derivatives by the nodes. A reduced solver has those at a few, the same on all ranks."""
     sampled = hasattr(solver, "sampled_gradient")

@@ -55,14 +55,14 @@ class FacetNames:
 
 
 @dataclass(frozen=True, eq=False)
-class Facets:
+class FacetTable:
     """The `table` of this rank's facets of a mesh."""
 
     mesh: "Mesh"
     table: Mapping[str, Array]
 
     @classmethod
-    def named(cls, mesh: "Mesh", names: Mapping[str, Array]) -> "Facets":
+    def named(cls, mesh: "Mesh", names: Mapping[str, Array]) -> "FacetTable":
         """From a table of `FacetNames`. Collective."""
         index = FacetNames(mesh)
         return cls(mesh, {key: index.facets(found) for key, found in names.items()})

@@ -14,7 +14,7 @@ from dolfinx_grr.matching.align import Similarity
 from dolfinx_grr.matching.matches import Distances
 from dolfinx_grr.matching.problem import ON_TARGET
 from dolfinx_grr.parallel import collective, one_blas_thread
-from dolfinx_grr.reduction.attached import Attached
+from dolfinx_grr.reduction.attached import ModelOnMesh
 from dolfinx_grr.reduction.cloud import Cloud
 from dolfinx_grr.reduction.online import Fit
 from dolfinx_grr.reduction.search import search
@@ -33,7 +33,7 @@ _OUTSIDE = "the shape is outside the trained family"
 class Fitting:
     """One request to a model. Its `targets` must be set."""
 
-    def __init__(self, model: Attached, request: Request, began: float) -> None:
+    def __init__(self, model: ModelOnMesh, request: Request, began: float) -> None:
         assert request.targets is not None
         self._model, self._request, self._began = model, request, began
         contents, scale = model.contents, model.contents.space.frame.scale
@@ -51,7 +51,7 @@ class Fitting:
         report = Report(
             mesh_to_target=fit.gap * scale,
             target_to_mesh=fit.farthest * scale,
-            residual=(fit.residual + self._unseen(fit, map)) * scale,
+            residual=(fit.residual + self._wall_shift(fit, map)) * scale,
             tolerance=self._accepted(fit),
             quality_before=model.reference.quality,
             quality_after=np.nan,
@@ -92,7 +92,7 @@ class Fitting:
         map, setup = model.map(fit.a, fit.placement), model.setup
         measure = partial(_measured, setup, request, map)
         with collective(model.mesh.comm):
-            plain = self._plainly(fit)
+            plain = self._to_points(fit)
             distances, goal = measure() if plain is None else (plain, None)
         verdict = model.judge(map)
         try:
@@ -113,26 +113,26 @@ class Fitting:
             raise failure if distances.residual <= accepted else _outside(failure.report, map) from None
         return result if plain is None else Result(map, _DeferredReport.of(result.report, measure, plain))
 
-    def _plainly(self, fit: Fit) -> Distances | None:
+    def _to_points(self, fit: Fit) -> Distances | None:
         """The distances of a cloud whose every point lies on the boundary, and that leaves no gap on it; else None.
 
         A curve or a surface through such a cloud would be a guess, and no better a one than the model's.
         """
         fitter, (shapes, _), scale = self._model.fitter, self._parts, self._unit(fit)
         bound = min(self._accepted(fit) / scale, ON_TARGET)
-        linear, bare = self._model.modes.curved is None, all(shape.facets is None for shape in shapes)
-        if not (fit.farthest <= bound and linear and bare and not self._model.contents.thin):
+        linear, only_points = self._model.modes.curved is None, all(shape.facets is None for shape in shapes)
+        if not (fit.farthest <= bound and linear and only_points and not self._model.contents.thin):
             return None
         cloud, farthest = fit.cloud, fit.farthest
         if len(cloud.points) < sum(len(shape.points) for shape in shapes):
             cloud = Cloud.of(*self._parts, thinned=False)
             farthest = float(np.abs(fitter.misses(cloud, fit.a, fit.placement)).max())
-        gaps, bare_by = fitter.gaps(cloud, fit.a, fit.placement, np.arange(len(fitter.table.frames)), bound)
-        if farthest > bound or bare_by.any():
+        gaps, uncovered = fitter.gaps(cloud, fit.a, fit.placement, np.arange(len(fitter.table.frames)), bound)
+        if farthest > bound or uncovered.any():
             return None
         return Distances(gaps.max(), farthest, farthest).scaled(scale)
 
-    def _unseen(self, fit: Fit, map: Map) -> float:
+    def _wall_shift(self, fit: Fit, map: Map) -> float:
         """How far the finish at a curved wall, which the fit does not see, moves the boundary across itself."""
         model = self._model
         if model.modes.curved is None or map.correction is None:
@@ -147,6 +147,7 @@ class Fitting:
         return self._model.contents.space.frame.scale * fit.placement.scale
 
     def _accepted(self, fit: Fit) -> float:
+        """The largest residual to accept, in the user's units."""
         contents = self._model.contents
         return self._request.tolerance or (contents.training_limit if fit.known else contents.limit) * self._unit(fit)
 

@@ -10,15 +10,15 @@ import numpy as np
 from dolfinx_grr.arrays import Array, unit
 from dolfinx_grr.matching.align import Similarity, fit_similarity
 from dolfinx_grr.memory import require_memory
-from dolfinx_grr.reduction.barrier import Barrier
+from dolfinx_grr.reduction.barrier import ReducedBarrier
 from dolfinx_grr.reduction.cloud import Cloud, CloudReader
 from dolfinx_grr.reduction.limits import CLOSE, LEAST_LIMIT, limit_for
 from dolfinx_grr.reduction.modes import Modes
-from dolfinx_grr.reduction.online import Fitter
+from dolfinx_grr.reduction.online import SiteFitter
 from dolfinx_grr.reduction.regression import Regression, check_parameters
 from dolfinx_grr.reduction.search import search
 from dolfinx_grr.reduction.sites import Sites, SiteTable, area_vectors
-from dolfinx_grr.reduction.snapshots import Course, Snapshot
+from dolfinx_grr.reduction.snapshots import Snapshot, TrainingSettings
 from dolfinx_grr.registration.knots import Knots
 from dolfinx_grr.registration.map import Map
 from dolfinx_grr.registration.placement import followed_by
@@ -40,12 +40,12 @@ def learn(
     snapshots: list[Snapshot],
     setup: MeshSetup,
     knots: Knots,
-    course: Course,
+    settings: TrainingSettings,
     cut: tuple[float | None, int | None],
     parameters: Array | None,
 ) -> dict[str, Any]:
     """The fields of `Contents` that follow from snapshots with maps. `cut` is `pod_tolerance` and `modes`."""
-    section, placed = Section(setup.thin) if setup.thin else None, not setup.walls and course.pose != "none"
+    section, placed = Section(setup.thin) if setup.thin else None, not setup.walls and settings.pose != "none"
     sites = Sites.on(setup.boundary, section)
     section = section if sites.tangents.shape[1] < setup.reference.dim - 1 else None
     maps, placements = _on_one_basis(snapshots, setup, sites, knots, placed)
@@ -58,23 +58,25 @@ def learn(
         count = max(count, _modes_to_fit(whole_table, coordinates, CLOSE * LEAST_LIMIT[dim]))
     modes = _unfolded(whole, coordinates, min(count, whole.size), growing, setup, snapshots)
     family, table = coordinates[:, : modes.size], SiteTable.of(sites, modes, section)
-    barrier = Barrier.reduced(modes, setup.reference.cells, setup.frame.inward(setup.reference.x), family)
+    barrier = ReducedBarrier.reduced(modes, setup.reference.cells, setup.frame.inward(setup.reference.x), family)
 
     reader, everywhere = CloudReader(setup.roles.moving, setup.frame, sites, section), np.arange(len(sites.points))
     clouds = [Cloud.of(*reader(entry.targets)) for entry in snapshots if entry.targets]
-    fitter = Fitter(table, barrier, family, placed, np.ones(len(everywhere), bool))
+    fitter = SiteFitter(table, barrier, family, placed, np.ones(len(everywhere), bool))
     starts = placements if placed else [Similarity.identity(fitter.dim)] * len(maps)
     own = [fitter.fit(*each, True, frozen=True) for each in zip(clouds, family, starts, strict=True)]
-    bare = [fitter.gaps(cloud, fit.a, fit.placement, everywhere)[1] for cloud, fit in zip(clouds, own, strict=True)]
-    # An opening is a place that most targets lack. What a partial scan lacks, a whole one need not.
-    shown = (np.mean(np.array(bare) > 0, axis=0) < 0.5) | course.partial
-    accepted = setup.defaults.tolerance if course.tolerance is None else course.tolerance / setup.frame.scale
-    limit = limit_for(np.array([fit.miss for fit in own]), dim, accepted) if course.tolerance is None else accepted
-    fitter = Fitter(table, barrier, family, placed, shown)
-    own = [
-        fitter.fit(cloud, fit.a, fit.placement, course.partial, True) for cloud, fit in zip(clouds, own, strict=True)
+    uncovered = [
+        fitter.gaps(cloud, fit.a, fit.placement, everywhere)[1] for cloud, fit in zip(clouds, own, strict=True)
     ]
-    errors = _held_out(whole_table, coordinates, fitter, clouds, limit, course.partial)
+    # An opening is a place that most targets lack. What a partial scan lacks, a whole one need not.
+    shown = (np.mean(np.array(uncovered) > 0, axis=0) < 0.5) | settings.partial
+    accepted = setup.defaults.tolerance if settings.tolerance is None else settings.tolerance / setup.frame.scale
+    limit = limit_for(np.array([fit.miss for fit in own]), dim, accepted) if settings.tolerance is None else accepted
+    fitter = SiteFitter(table, barrier, family, placed, shown)
+    own = [
+        fitter.fit(cloud, fit.a, fit.placement, settings.partial, True) for cloud, fit in zip(clouds, own, strict=True)
+    ]
+    errors = _held_out(whole_table, coordinates, fitter, clouds, limit, settings.partial)
     _LOG.info("%d modes from %d shapes, a barrier on %d cells", modes.size, len(maps), len(barrier.weights))
     poses = [_turned(pose, entry.turn, setup) for pose, entry in zip(placements, snapshots, strict=True)]
     regression = (
@@ -157,7 +159,7 @@ def _unfolded(
 
 
 def _held_out(
-    table: SiteTable, coordinates: Array, model: Fitter, clouds: list[Cloud], limit: float, partial: bool
+    table: SiteTable, coordinates: Array, model: SiteFitter, clouds: list[Cloud], limit: float, partial: bool
 ) -> list[float]:
     """`Fit.shared` of each shape, in a model of as many modes that was built without it.
 
@@ -170,7 +172,7 @@ def _held_out(
         _, values, rows = np.linalg.svd(others, full_matrices=False)
         change = rows[: min(size, int((values > 1e-7 * values[0]).sum()))].T
         smaller = SiteTable(table.frames, np.tensordot(table.changes, change, 1))
-        barrier = Barrier(model.barrier.slopes @ change[:size], model.barrier.weights)
-        fitter = Fitter(smaller, barrier, others @ change, model.placed, model.shown)
+        barrier = ReducedBarrier(model.barrier.slopes @ change[:size], model.barrier.weights)
+        fitter = SiteFitter(smaller, barrier, others @ change, model.placed, model.shown)
         errors += [next(search(fitter, cloud, limit, None, partial)).shared for cloud in clouds[fold::_FOLDS]]
     return errors

@@ -16,7 +16,7 @@ from dolfinx_grr.io.archive import read_archive, write_archive
 from dolfinx_grr.io.atomic import PathLike
 from dolfinx_grr.parallel import agree, collective, on_root, one_blas_thread
 from dolfinx_grr.reduction import design
-from dolfinx_grr.reduction.attached import Attached
+from dolfinx_grr.reduction.attached import ModelOnMesh
 from dolfinx_grr.reduction.contents import Contents
 from dolfinx_grr.reduction.facets import tag_list
 from dolfinx_grr.reduction.fitting import Fitting
@@ -50,7 +50,7 @@ class ShapeModel:
     """
 
     def __init__(self, mesh: "Mesh", contents: Contents) -> None:
-        self._attached, self._contents, self._comm = Attached(mesh, contents), contents, mesh.comm
+        self._attached, self._contents, self._comm = ModelOnMesh(mesh, contents), contents, mesh.comm
         self.space, self.coefficients, self.pose = contents.space, contents.family.copy(), contents.pose
         self.tags, self.failures = dict(contents.tags), dict(contents.failures)
         self.expected_error = contents.expected * self.space.frame.scale
@@ -116,12 +116,12 @@ class ShapeModel:
         if (regression := self._contents.regression) is None:
             raise InputError("the model was trained without parameters: pass them to train")
         dim, names = self.space.box.dim, ("the array of parameters", "the predicted map")
-        return design.made(self._attached, lambda: regression(parameters, dim), check, *names)
+        return design.map_for(self._attached, lambda: regression(parameters, dim), check, *names)
 
     def map(self, coefficients: ArrayLike, *, check: bool = True) -> Map:
         """The map with these M coefficients, in the reference's pose. `check` is as in `predict`."""
         size, names = self.space.size, ("the array of coefficients", "the map of these coefficients")
-        return design.made(self._attached, lambda: (design.as_coefficients(coefficients, size), None), check, *names)
+        return design.map_for(self._attached, lambda: (design.as_coefficients(coefficients, size), None), check, *names)
 
     def coefficients_of(self, map: Map | Result) -> Array:
         """The M coefficients of a map or a result of this model. Its pose, on a mesh without walls, is not in them."""

@@ -19,7 +19,7 @@ from scipy.spatial import KDTree
 from dolfinx_grr.arrays import Array, lengths, unit
 from dolfinx_grr.matching.align import Similarity
 from dolfinx_grr.matching.thinning import scatter
-from dolfinx_grr.reduction.barrier import Barrier
+from dolfinx_grr.reduction.barrier import ReducedBarrier
 from dolfinx_grr.reduction.cloud import Cloud, quantile
 from dolfinx_grr.reduction.sites import SiteTable, area_vectors, combined
 
@@ -27,7 +27,7 @@ from dolfinx_grr.reduction.sites import SiteTable, area_vectors, combined
 _PROBES = {2: 100, 3: 400}
 # Shapes are told apart by their distances from about so many places.
 _STATIONS = 24
-# The barrier is about 1 on the training shapes.
+# The weight of the barrier, which is scaled to be about 1 on the training shapes.
 _BARRIER_WEIGHT = 10.0
 # The rounds end when one changes the misses by less than this part of them, or than the second figure.
 _SETTLED, _FINEST, _MOST_ROUNDS = 0.2, 1e-4, 30
@@ -47,7 +47,7 @@ class Fit:
         shared: The largest that neighbouring points share, which leaves out lone outliers.
         miss: What the target's noise does not explain of that.
         gap: The largest distance from the boundary to a point of the target.
-        bare: What the spacing of those points does not explain of `gap`.
+        uncovered: What the spacing of those points does not explain of `gap`.
         cloud: The points that were fitted.
         known: Whether the target was recognized as the training shape that has these coefficients.
     """
@@ -59,22 +59,22 @@ class Fit:
     shared: float
     miss: float
     gap: float
-    bare: float
+    uncovered: float
     rounds: int
     cloud: Cloud
     known: bool = False
 
     @property
     def residual(self) -> float:
-        return max(self.miss, self.bare)
+        return max(self.miss, self.uncovered)
 
     @property
     def signature(self) -> Array:
         """The figures by which a training shape is recognized."""
-        return np.array([self.typical, self.shared, self.farthest, self.bare])
+        return np.array([self.typical, self.shared, self.farthest, self.uncovered])
 
 
-class Fitter:
+class SiteFitter:
     """Fits the sites to targets.
 
     Args:
@@ -85,14 +85,14 @@ class Fitter:
         shown: Which sites a whole target has points near, as bool (n,). An open one has none over its openings.
     """
 
-    def __init__(self, table: SiteTable, barrier: Barrier, family: Array, placed: bool, shown: Array) -> None:
+    def __init__(self, table: SiteTable, barrier: ReducedBarrier, family: Array, placed: bool, shown: Array) -> None:
         self.table, self.barrier, self.family, self.placed, self.shown = table, barrier, family, placed, shown
         self._points, self._values = table.frames[:, 0].copy(), table.changes[:, 0].copy()
         self.dim = self._points.shape[1]
         self._spacing = quantile(KDTree(self._points).query(self._points, 2 * self.dim - 1)[0][:, -1], 0.5)
         probes = scatter(self._points, _PROBES[self.dim])
         self._probes = probes[shown[probes]]
-        self.mean, self._firmness = family.mean(axis=0), 1 / np.mean(family**2, axis=0)
+        self.mean, self._precision = family.mean(axis=0), 1 / np.mean(family**2, axis=0)
         self._mean_tree, self._mean_pull = _tree(self.places(self.mean)), self._pull(self.mean)
 
     def places(self, a: Array) -> Array:
@@ -101,6 +101,7 @@ class Fitter:
 
     def fit(self, cloud: Cloud, a: Array, placement: Similarity, partial: bool, frozen: bool = False) -> Fit:
         """The rounds from a start. If `frozen`, only the placement may change. A `partial` target may have gaps."""
+        # The points are paired anew only when the pairs are `stale`: the sites have moved by more than their spacing.
         y, size, stale, before, count = placement.inverse()(cloud.points), len(a) * (not frozen), True, np.inf, 0
         settled, force, stiffness = frozen and not self.placed, np.empty(0), np.empty((0, 0))
         while True:
@@ -120,6 +121,7 @@ class Fitter:
             sigma, before = typical * (0.5 if typical > before / 2 else 0.15), typical
             rows = np.einsum("ni,nim->nm", normals, near.changes[:, 0, :, :size])
             rows = np.hstack([rows, _rigid_rows(moved[:, 0], normals)]) if self.placed else rows
+            # Cauchy's weights keep outliers from pulling.
             weighted = rows.T * (sigma**-2 / (1 + (misses / (5 * typical)) ** 2))
             matrix, right = weighted @ rows, weighted @ misses
             matrix[:size, :size] += stiffness
@@ -137,8 +139,8 @@ class Fitter:
                 placement = _after(placement, step[size:])
                 y = placement.inverse()(cloud.points)
             count += 1
-        distances, bare = self.gaps(cloud, a, placement, self._probes)
-        gaps = float(distances.max(initial=0)), 0.0 if partial else float(bare.max(initial=0))
+        distances, uncovered = self.gaps(cloud, a, placement, self._probes)
+        gaps = float(distances.max(initial=0)), 0.0 if partial else float(uncovered.max(initial=0))
         return Fit(a, placement, typical, float(np.abs(misses).max()), *cloud.shared(misses), *gaps, count, cloud)
 
     def misses(self, cloud: Cloud, a: Array, placement: Similarity) -> Array:
@@ -191,8 +193,8 @@ class Fitter:
     def _pull(self, a: Array) -> tuple[Array, Array]:
         """f and K for which all but the misses pull on coefficients b near `a` with f - K b."""
         slope, curvature = self.barrier.linearized(a)
-        force = self._firmness * self.mean + _BARRIER_WEIGHT * (curvature @ a - slope)
-        return force, np.diag(self._firmness) + _BARRIER_WEIGHT * curvature
+        force = self._precision * self.mean + _BARRIER_WEIGHT * (curvature @ a - slope)
+        return force, np.diag(self._precision) + _BARRIER_WEIGHT * curvature
 
     def _measure(self, y: Array, frames: Array) -> tuple[Array, Array, bool]:
         """Signed distances from small discs at the sites, the directions in which they grow, and if a disc was left."""

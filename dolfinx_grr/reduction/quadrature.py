@@ -14,7 +14,7 @@ from dolfinx_grr.parallel import collective, gather_all, on_root, reduce_all
 
 # Cells whose contributions are looked at together.
 _BLOCK = 8192
-# Cells drawn into the pool in a round. Neighbours say nearly the same, so a few thousand stand for any mesh.
+# Cells drawn into the pool in a round. Neighbours contribute nearly alike, so a few thousand serve on any mesh.
 _DRAWN = 2000
 # Each round passes over the mesh once. Smooth contributions need one to three.
 _ROUNDS = 30

@@ -10,7 +10,7 @@ from dolfinx_grr.matching.align import Similarity, align
 from dolfinx_grr.matching.pose import find_pose
 from dolfinx_grr.reduction.cloud import Cloud
 from dolfinx_grr.reduction.limits import CLOSE
-from dolfinx_grr.reduction.online import Fit, Fitter
+from dolfinx_grr.reduction.online import Fit, SiteFitter
 
 # A fit within so many limits of a training shape may be that shape.
 _RESEMBLES = 2.0
@@ -21,7 +21,7 @@ _RESTARTS = 3
 _AS_BEFORE, _ROUNDING = 1.5, 1e-5
 
 
-def search(fitter: Fitter, cloud: Cloud, limit: float, signatures: Array | None, partial: bool) -> Iterator[Fit]:
+def search(fitter: SiteFitter, cloud: Cloud, limit: float, signatures: Array | None, partial: bool) -> Iterator[Fit]:
     """Fits of a target, the most promising first. Each costs only when it is asked for, and there is at least one.
 
     Args:
@@ -40,7 +40,7 @@ def search(fitter: Fitter, cloud: Cloud, limit: float, signatures: Array | None,
     yield from sorted(rest, key=lambda fit: fit.residual)
 
 
-def _attempts(fitter: Fitter, whole: Cloud, limit: float, signatures: Array | None, partial: bool) -> Iterator[Fit]:
+def _attempts(fitter: SiteFitter, whole: Cloud, limit: float, signatures: Array | None, partial: bool) -> Iterator[Fit]:
     cloud = whole
     first = fitter.fit(cloud, fitter.mean, _in_frame(fitter, cloud, partial), partial)
     if first.residual > limit and (cleaner := whole.without_strays()):
@@ -49,14 +49,14 @@ def _attempts(fitter: Fitter, whole: Cloud, limit: float, signatures: Array | No
         turned = fitter.fit(cloud, fitter.mean, _turned(fitter, cloud, partial), partial)
         first = min(first, turned, key=lambda fit: fit.residual)
     # A close fit may still have worse cells than a training shape's own map, which therefore goes first.
-    close = max(first.farthest, first.bare) <= CLOSE * limit
+    close = max(first.farthest, first.uncovered) <= CLOSE * limit
     if at_once := close and (signatures is None or fitter.family_offsets(first.a).min() > _RESEMBLES * limit):
         yield first
     nearest = np.argsort(fitter.family_misses(cloud, first.placement), kind="stable")[:_RESTARTS]
     members = [fitter.fit(whole, fitter.family[k], first.placement, partial, frozen=True) for k in nearest]
     for k, fit in zip(nearest, members, strict=True):
         if signatures is not None and (fit.signature <= _AS_BEFORE * signatures[k] + _ROUNDING).all():
-            yield replace(fit, bare=0.0, known=True)
+            yield replace(fit, uncovered=0.0, known=True)
     if not at_once:
         yield first
     for member in members:
@@ -65,7 +65,7 @@ def _attempts(fitter: Fitter, whole: Cloud, limit: float, signatures: Array | No
     yield from members
 
 
-def _in_frame(fitter: Fitter, cloud: Cloud, partial: bool) -> Similarity:
+def _in_frame(fitter: SiteFitter, cloud: Cloud, partial: bool) -> Similarity:
     """The placement that gives the mean shape the centre and the size of a whole target, without a turn."""
     if partial or not fitter.placed:
         return Similarity.identity(fitter.dim)
@@ -74,7 +74,7 @@ def _in_frame(fitter: Fitter, cloud: Cloud, partial: bool) -> Similarity:
     return Similarity(scale, np.eye(fitter.dim), cloud.points.mean(axis=0) - scale * here.mean(axis=0))
 
 
-def _turned(fitter: Fitter, cloud: Cloud, partial: bool) -> Similarity:
+def _turned(fitter: SiteFitter, cloud: Cloud, partial: bool) -> Similarity:
     """The best placement of the mean shape in any turn. The centres of the parts, if there are several, guide it."""
     (here, parts), there = _mean_shape(fitter, cloud), cloud.points
     if partial:
@@ -86,7 +86,7 @@ def _turned(fitter: Fitter, cloud: Cloud, partial: bool) -> Similarity:
     return align(here, there, landmarks=(mine, theirs))
 
 
-def _mean_shape(fitter: Fitter, cloud: Cloud) -> tuple[Array, Array]:
+def _mean_shape(fitter: SiteFitter, cloud: Cloud) -> tuple[Array, Array]:
     """The sites of the mean shape that have a target, and their parts."""
     places = fitter.places(fitter.mean)
     parts = np.zeros(len(places), int) if cloud.site_parts is None else cloud.site_parts

@@ -1,7 +1,6 @@
 """The full registrations of a training set: shared out over the ranks, and kept so that a run can resume."""
 
 import contextlib
-import hashlib
 import logging
 import math
 import os
@@ -23,6 +22,7 @@ from dolfinx_grr.io.shapes import read_shape
 from dolfinx_grr.matching.align import Similarity, align
 from dolfinx_grr.parallel import collective
 from dolfinx_grr.progress import progress
+from dolfinx_grr.reduction.checkpoints import checkpoint, digest
 from dolfinx_grr.reduction.limits import CLOSE, LEAST_LIMIT
 from dolfinx_grr.reduction.parts import checked_targets
 from dolfinx_grr.registration.goal import Request
@@ -38,13 +38,14 @@ from dolfinx_grr.solvers.options import as_options
 from dolfinx_grr.validity.reference import Reference
 
 _LOG = logging.getLogger("dolfinx_grr")
-CHECKPOINTS = "shape-*.npz"
 # Shapes whose best fit to each other turns them by less than this lie alike.
 _ALIKE = np.radians(20)
+# The knots allow for targets that stick out by at most so many sizes of the moving boundary.
+_MOST_REACH = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class TrainingSettings:
     """What all shapes of a training run share.
 
     Attributes:
@@ -76,44 +77,45 @@ class Snapshot:
 
 
 def read_snapshot(
-    index: int, sides: Sequence[Boundary], shapes: Sequence[Any], reference: Reference, course: Course
+    index: int, sides: Sequence[Boundary], shapes: Sequence[Any], reference: Reference, settings: TrainingSettings
 ) -> Snapshot:
     """A snapshot without its map, from the shapes or the files of its parts."""
     paths = [shape for shape in shapes if isinstance(shape, str | os.PathLike)]
     name = " ".join(map(str, paths)) if paths else f"targets[{index}]"
     try:
         read = [
-            read_shape(shape, as_listed=course.source is not None) if isinstance(shape, str | os.PathLike) else shape
+            read_shape(shape, as_listed=settings.source is not None) if isinstance(shape, str | os.PathLike) else shape
             for shape in shapes
         ]
-        return Snapshot(name, checked_targets(reference, read, sides, course.tagged, course.source))
+        return Snapshot(name, checked_targets(reference, read, sides, settings.tagged, settings.source))
     except InputError as error:
         return Snapshot(name, error=error)
 
 
 def take_snapshots(
-    comm: MPI.Comm, setup: MeshSetup, read: list[Snapshot], course: Course
+    comm: MPI.Comm, setup: MeshSetup, read: list[Snapshot], settings: TrainingSettings
 ) -> tuple[list[Snapshot], Knots]:
     """Register this rank's shapes, on its whole copy of the mesh. Shape i is that of rank i mod size. Collective.
 
     Returns:
         This rank's snapshots, and the knots that all started from.
     """
-    total, source = comm.allreduce(len(read)), course.source
+    total, source = comm.allreduce(len(read)), settings.source
     with collective(comm):
         reach = max((_reach(setup, entry.targets.joined) for entry in read if entry.targets), default=0)
-    if not setup.walls and source is None and course.pose != "none" and not course.partial:
+    if not setup.walls and source is None and settings.pose != "none" and not settings.partial:
         read = _turned_alike(comm, read)
     # All shapes start from the same knots and only ever halve them, so one basis will hold all their maps exactly.
-    motion = math.ceil(min(comm.allreduce(reach, op=MPI.MAX), 4) * 2 + 0.5) / 2
+    # The reach is rounded up to a half, so that one more shape rarely changes the knots and voids the checkpoints.
+    motion = math.ceil(min(comm.allreduce(reach, op=MPI.MAX), _MOST_REACH) * 2 + 0.5) / 2
     knots = setup.knots(motion, None if source is None else setup.frame.inward(source))
-    settings = f"{__version__} {course.tolerance} {course.pose} {course.partial} {setup.thin is None}"
-    identity = np.frombuffer(course.identity + (settings + _digest(source, *knots.breaks)).encode(), np.uint8)
+    options = f"{__version__} {settings.tolerance} {settings.pose} {settings.partial} {setup.thin is None}"
+    identity = settings.identity + (options + digest(source, *knots.breaks)).encode()
 
     def take(index: int, entry: Snapshot) -> Snapshot:
         if (targets := entry.targets) is None:
             return entry
-        path = course.folder and course.folder / CHECKPOINTS.replace("*", _digest(identity, *_arrays(targets)))
+        path = settings.folder and checkpoint(settings.folder, identity, targets)
         label = f"{index + 1} of {total}, {entry.name}"
         # A checkpoint that is missing or damaged is made again.
         with contextlib.suppress(InputError):
@@ -121,10 +123,10 @@ def take_snapshots(
                 map = Map.load(path)
                 _LOG.info("%s: resumed", label)
                 return replace(entry, map=map)
-        choices: dict[str, Any] = {"tolerance": course.tolerance, "pose": course.pose, "partial": course.partial}
+        choices: dict[str, Any] = {"tolerance": settings.tolerance, "pose": settings.pose, "partial": settings.partial}
         try:
-            with _rounds_untold():
-                result = _closely(setup, Request(targets.joined, source, targets=targets, **choices), knots)
+            with _warnings_only():
+                result = _register_closely(setup, Request(targets.joined, source, targets=targets, **choices), knots)
         except (ValueError, RuntimeError, ArithmeticError) as error:
             _LOG.info("%s: failed", label)
             kind = InputError if isinstance(error, InputError) else RegistrationError
@@ -143,10 +145,10 @@ def take_snapshots(
     return snapshots, knots
 
 
-def _closely(setup: MeshSetup, request: Request, knots: Knots) -> Result:
+def _register_closely(setup: MeshSetup, request: Request, knots: Knots) -> Result:
     """`register`, and again with a tolerance if its fit is worse than a model would accept from a new shape.
 
-    By default `register` spares the cells at the cost of a detail, such as a blunt trailing edge. The second try is
+    By default `register` gives up a detail, such as a blunt trailing edge, to keep the cells good. The second try is
     made in the plane only, where it is cheap.
     """
 
@@ -174,12 +176,12 @@ def _turned_alike(comm: MPI.Comm, read: list[Snapshot]) -> list[Snapshot]:
 
     Several parts do say so, and a target that has them stays as it is.
     """
-    bare = [(k, it.targets) for k, it in enumerate(read) if it.targets and not _has_parts(it.targets)]
-    mine = [(k * comm.size + comm.rank, targets.joined.points) for k, targets in bare[:1]]
+    single = [(k, it.targets) for k, it in enumerate(read) if it.targets and not _has_parts(it.targets)]
+    mine = [(k * comm.size + comm.rank, targets.joined.points) for k, targets in single[:1]]
     firsts = [pair for pairs in comm.allgather(mine) for pair in pairs]
     turned, alike = list(read), []
     with collective(comm):
-        for k, targets in bare:
+        for k, targets in single:
             (shape,) = targets.shapes
             rotation, centre = align(min(firsts)[1], shape.points).rotation, shape.points.mean(axis=0)
             turn = Similarity(1.0, rotation, centre - rotation @ centre)
@@ -199,21 +201,10 @@ def _reach(setup: MeshSetup, shape: Shape) -> float:
     return float(max((here.min(axis=0) - there[0]).max(), (there[1] - here.max(axis=0)).max(), 0))
 
 
-def _arrays(targets: Targets) -> Iterator[Array | None]:
-    """All of a target that its map depends on."""
-    yield from (side.nodes for side in targets.sides)
-    for shape in targets.shapes:
-        yield from (shape.points, shape.facets, shape.faces, shape.inner, np.array(shape.breaks, int))
-        yield from (np.array(list(shape.parts), str), *shape.parts.values())
-
-
-def _digest(*arrays: Array | None) -> str:
-    parts = (b"-" if values is None else str(values.shape).encode() + values.tobytes() for values in arrays)
-    return hashlib.sha256(b"".join(parts)).hexdigest()[:32]
-
-
 @contextlib.contextmanager
-def _rounds_untold() -> Iterator[None]:
+def _warnings_only() -> Iterator[None]:
+    """Keep the progress of a single registration out of the log."""
+
     def important(record: logging.LogRecord) -> bool:
         return record.levelno > logging.INFO
 

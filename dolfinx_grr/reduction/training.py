@@ -16,17 +16,18 @@ from dolfinx_grr.arrays import Array, positive
 from dolfinx_grr.errors import InputError, RegistrationError
 from dolfinx_grr.geometry.boundary import gather_boundary
 from dolfinx_grr.geometry.fingerprint import fingerprint
-from dolfinx_grr.io.atomic import PathLike, check_writable
+from dolfinx_grr.io.atomic import PathLike
 from dolfinx_grr.io.mesh_file import MeshFile
 from dolfinx_grr.memory import require_memory
 from dolfinx_grr.parallel import collective, on_root, one_blas_thread
+from dolfinx_grr.reduction.checkpoints import make_folder
 from dolfinx_grr.reduction.contents import Contents
-from dolfinx_grr.reduction.facets import FacetNames, Facets, resolve, tabulate
+from dolfinx_grr.reduction.facets import FacetNames, FacetTable, resolve, tabulate
 from dolfinx_grr.reduction.learning import learn
 from dolfinx_grr.reduction.model import ShapeModel
 from dolfinx_grr.reduction.parts import Side, TrainingTarget, split
 from dolfinx_grr.reduction.regression import check_parameters
-from dolfinx_grr.reduction.snapshots import Course, Snapshot, read_snapshot, take_snapshots
+from dolfinx_grr.reduction.snapshots import Snapshot, TrainingSettings, read_snapshot, take_snapshots
 from dolfinx_grr.reduction.whole import whole_copy
 from dolfinx_grr.registration.knots import Knots
 from dolfinx_grr.registration.register import check_pose, on_reference
@@ -104,35 +105,34 @@ def train(
     layouts = comm.allgather(([len(parts) for parts in sides], list(table)))
     if any(layout != layouts[0] for layout in layouts):
         raise InputError("the targets or the roles differ between the ranks: give every rank all of them")
-    folder = None if checkpoints is None else on_root(comm, lambda: _make_folder(Path(checkpoints)))
+    folder = None if checkpoints is None else on_root(comm, lambda: make_folder(Path(checkpoints)))
 
     whole, index = whole_copy(given), FacetNames(given)
-    names, (side_keys, side_names) = (
-        {key: index.of(facets) for key, facets in table.items()},
-        _named(comm, index, sides),
-    )
+    names = {key: index.of(facets) for key, facets in table.items()}
+    side_keys, side_names = _named(comm, index, sides)
     if moving is None and side_names:
         names["moving"] = np.unique(np.concatenate([side_names[key] for key in next(filter(None, side_keys))]))
     with one_blas_thread():
         with collective(comm):
-            index, facets, digits = FacetNames(whole), Facets.named(whole, names), fingerprint(whole)
+            index, facets, digits = FacetNames(whole), FacetTable.named(whole, names), fingerprint(whole)
+            # Named again on the copy, the facets have the same names however the user's mesh is distributed.
             names = {key: index.of(found) for key, found in facets.table.items()}
             identity = digits.encode() + b"".join(key.encode() + found.tobytes() for key, found in names.items())
-            course = Course(start, tolerance, pose, bool(partial), facets.tagged(), folder, identity)
+            settings = TrainingSettings(start, tolerance, pose, bool(partial), facets.tagged(), folder, identity)
             setup = MeshSetup(whole, facets.roles())
             parts = {key: gather_boundary(whole, index.facets(found)) for key, found in side_names.items()}
             read = [
-                read_snapshot(i, [parts[key] for key in side_keys[i]], listed[i][1], setup.reference, course)
+                read_snapshot(i, [parts[key] for key in side_keys[i]], listed[i][1], setup.reference, settings)
                 for i in range(comm.rank, len(listed), comm.size)
             ]
-        setup, mine, knots = _registered(comm, setup, read, course)
+        setup, mine, knots = _registered(comm, setup, read, settings)
         shares = comm.gather(mine)
 
         def contents() -> Contents:
             snapshots = [shares[i % comm.size][i // comm.size] for i in range(len(listed))]  # type: ignore[index]
             failures, done = _failures(snapshots), [i for i, entry in enumerate(snapshots) if entry.map]
             cut, known = (pod_tolerance, modes), None if rows is None else rows[done]
-            learnt = learn([snapshots[i] for i in done], setup, knots, course, cut, known)
+            learnt = learn([snapshots[i] for i in done], setup, knots, settings, cut, known)
             return Contents(digits, names, words, pose, bool(partial), failures=failures, **learnt)
 
         # Through its packed form, so that a new model is to the last bit what a loaded one will be.
@@ -150,26 +150,17 @@ def _named(comm: MPI.Comm, index: FacetNames, sides: list[list[Array]]) -> tuple
 
 
 def _registered(
-    comm: MPI.Comm, setup: MeshSetup, read: list[Snapshot], course: Course
+    comm: MPI.Comm, setup: MeshSetup, read: list[Snapshot], settings: TrainingSettings
 ) -> tuple[MeshSetup, list[Snapshot], Knots]:
     """The snapshots, and the setup that suits them. A mesh one cell thick is taken as 3D if more shapes fit it so."""
-    snapshots, knots = take_snapshots(comm, setup, read, course)
+    snapshots, knots = take_snapshots(comm, setup, read, settings)
     if comm.allreduce(any(entry.not_planar for entry in snapshots), op=MPI.LOR):
         with collective(comm):
             solid = MeshSetup(setup.mesh, setup.roles, pair_thin=False)
-        again, other_knots = take_snapshots(comm, solid, read, course)
+        again, other_knots = take_snapshots(comm, solid, read, settings)
         if comm.allreduce(sum(bool(new.map) - bool(old.map) for new, old in zip(again, snapshots, strict=True))) > 0:
             return solid, again, other_knots
     return setup, snapshots, knots
-
-
-def _make_folder(folder: Path) -> Path:
-    try:
-        folder.mkdir(exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
-    check_writable(folder / "shape.npz")
-    return folder
 
 
 def _failures(snapshots: list[Snapshot]) -> dict[str, str]:

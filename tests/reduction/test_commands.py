@@ -99,3 +99,12 @@ def test_a_killed_run_resumes(files, caplog):
     assert run(line) == 0
     assert caplog.text.count("resumed") >= 2
     assert [path.name for path in Path().glob("*out*")] == ["out.npz"]
+
+
+@pytest.mark.serial
+def test_training_succeeds_though_nobody_reads_its_summary(files):
+    words = ["train", "plate.msh", "a.txt", "b.txt", "-o", "unread.npz", "--moving", "holes"]
+    with subprocess.Popen([sys.executable, "-m", "dolfinx_grr", *words], stdout=subprocess.PIPE) as process:
+        process.stdout.close()
+        assert process.wait(timeout=300) == 0
+    assert Path("unread.npz").exists()

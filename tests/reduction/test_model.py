@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 import dolfinx_grr as grr
-from dolfinx_grr.reduction.barrier import Barrier
+from dolfinx_grr.reduction.barrier import ReducedBarrier
 
 serial = pytest.mark.serial
 DATA = Path(__file__).parents[1] / "data"
@@ -175,7 +175,7 @@ def test_bad_training_input(family, folder):
 def test_the_few_cells_give_the_barrier_of_the_whole_mesh(family):
     contents, reference = family.model._contents, family.model._attached.reference
     space, rule, z = contents.space, contents.barrier, contents.space.frame.inward(reference.x)
-    whole = Barrier.on(family.model._attached.modes, reference.cells, z, np.ones(reference.count))
+    whole = ReducedBarrier.on(family.model._attached.modes, reference.cells, z, np.ones(reference.count))
     a, direction = contents.family[[1, 5]].mean(axis=0), contents.family[0] - contents.family[8]
     distortion = reference.cells.distortion(z, z + space.values(z) @ a)
     assert whole.value(a) == pytest.approx(np.exp(distortion - 2).sum())
