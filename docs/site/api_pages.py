@@ -73,13 +73,17 @@ def write_pages(app):
 
 
 def escape_formulas(app, what, name, obj, options, lines):
-    """In a docstring, |F| is a norm and not a substitution."""
-    lines[:] = [re.sub(r"(`[^`]*`)|([|*])", lambda found: found[1] or f"\\{found[2]}", line) for line in lines]
+    """In a docstring, |F| is a norm and not a substitution, and a name in backticks may take a plural s."""
+
+    def escaped(found):
+        return f"\\{found[3]}" if found[3] else f"{found[1]}\\ {found[2]}" if found[2] else found[1]
+
+    lines[:] = [re.sub(r"(`[^`]*`)(\w)?|([|*])", escaped, line) for line in lines]
 
 
 def hide_private_constructors(app, what, name, obj, options, signature, returns):
     """Users do not construct what a function hands over, such as a Report."""
-    made_by_us = what == "class" and not re.search(rf"`[\w.]*\b{obj.__name__}\(", _REFERENCE)
+    made_by_us = what == "class" and signature and not re.search(rf"`[\w.]*\b{obj.__name__}\(", _REFERENCE)
     return ("", None) if made_by_us else None
 
 
