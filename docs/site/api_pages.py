@@ -22,10 +22,21 @@ _MODULES = {
 }
 
 
-def is_public(name):
-    """The reference decides what is public, whatever its spelling."""
-    return not name.startswith("_") and any(
-        re.search(rf"\b{name}\b", code) for code in re.findall(r"`[^`\n]+`", _REFERENCE)
+def is_public(name, called=False):
+    """The reference decides what is public, whatever its spelling. It shows a method as `called`."""
+    pattern = rf"\b{name}\(" if called else rf"\b{name}\b"
+    return not name.startswith("_") and any(re.search(pattern, code) for code in re.findall(r"`[^`\n]+`", _REFERENCE))
+
+
+def _members(kind):
+    """The fields of a class are described in its docstring, so only its methods and properties are listed."""
+    bases = [kind, *(base for base in kind.__mro__[1:] if base.__module__.startswith("dolfinx_grr.pmor"))]
+    return dict.fromkeys(
+        name
+        for base in bases
+        for name, value in vars(base).items()
+        if (inspect.isroutine(value) and (name == "__call__" or is_public(name, called=True)))
+        or (isinstance(value, property) and is_public(name))
     )
 
 
@@ -33,21 +44,7 @@ def _page(title, module, names):
     lines = [title, "=" * len(title), "", f".. currentmodule:: {module.__name__}", ""]
     for name in sorted(names, key=lambda name: (inspect.isclass(getattr(module, name)), name)):
         if inspect.isclass(kind := getattr(module, name)):
-            # The fields of a class are described in its docstring, so only its methods are listed.
-            methods = [
-                method
-                for method, value in vars(kind).items()
-                if (is_public(method) or method == "__call__") and inspect.isroutine(value) and value.__doc__
-            ]
-            methods += [method for method, value in vars(kind).items() if is_public(method) and type(value) is property]
-            inherited = [
-                method
-                for base in kind.__mro__[1:]
-                if base.__module__.startswith("dolfinx_grr.pmor")
-                for method, value in vars(base).items()
-                if is_public(method) and inspect.isfunction(value)
-            ]
-            members = ", ".join(dict.fromkeys([*methods, *inherited]))
+            members = ", ".join(_members(kind))
             lines += [f".. autoclass:: {name}", *([f"   :members: {members}"] if members else []), ""]
         else:
             lines += [f".. autofunction:: {name}", ""]

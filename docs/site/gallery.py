@@ -35,7 +35,9 @@ def _write_page(demo, gallery):
     newest = max(path.stat().st_mtime for path in [demo, *(ROOT / "dolfinx_grr").rglob("*.py")])
     if not printed.exists() or printed.stat().st_mtime < newest:
         printed.write_text(run(demo, gallery / name, "--quick"))
-    pictures = [path.relative_to(gallery).as_posix() for path in sorted((gallery / name).rglob("*.png"))]
+    # Pictures of meshes make larger files than graphs do, and come first.
+    drawn = sorted((gallery / name).rglob("*.png"), key=lambda path: -path.stat().st_size)
+    pictures = [path.relative_to(gallery).as_posix() for path in drawn]
     _, *pieces = _PROSE.split(demo.read_text())
     if not pieces or not pieces[0].startswith("# # "):
         raise ValueError(f'{demo} must begin with a comment "# # Its title"')
