@@ -48,12 +48,12 @@ class Matches(NamedTuple):
         )
         return np.maximum(distance - self.slack, 0)
 
-    def stiffness(self, grip: float) -> Array:
-        """Weight matrices (n, d, d), in which a slide along the target costs `grip` times as much as a miss."""
+    def stiffness(self, tangential_weight: float) -> Array:
+        """Weight matrices (n, d, d), in which a miss has the weight 1, and a slide along the target the given one."""
         dim = self.source.shape[1]
-        grips = np.where(self.normal.any(axis=1), grip, 1.0)[:, None, None]
+        along = np.where(self.normal.any(axis=1), tangential_weight, 1.0)[:, None, None]
         across = self.normal[:, :, None] * self.normal[:, None, :]
-        return self.weight[:, None, None] * (grips * np.eye(dim) + (1 - grips) * across)
+        return self.weight[:, None, None] * (along * np.eye(dim) + (1 - along) * across)
 
 
 class Distances(NamedTuple):

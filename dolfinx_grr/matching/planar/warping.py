@@ -80,8 +80,8 @@ def _features(track: Track, progress: Array) -> tuple[Array, Array]:
 def _warp(source: Track, target: Track, known: tuple[Array, Array], turning: bool) -> tuple[Array, Array]:
     """Progress on the source, from 0 to 1, and that of its partner on the target."""
     # A loop is walked twice with free ends, and the middle lap kept.
-    spare = _ROWS // 2 * source.closed
-    rows = np.arange(-spare, _ROWS + spare + 1) / _ROWS
+    overhang = _ROWS // 2 * source.closed
+    rows = np.arange(-overhang, _ROWS + overhang + 1) / _ROWS
     band = int(_BAND * _ROWS * _FINER)
     if source.closed:
         turn, lead = _pose(source, target, known, turning)
@@ -102,7 +102,7 @@ def _warp(source: Track, target: Track, known: tuple[Array, Array], turning: boo
     # The path is a staircase; its mean over a few steps is what the curves ask for.
     lag, window = partners - rows, np.hanning(9) / np.hanning(9).sum()
     lag = np.convolve(np.pad(lag, 4, mode="reflect", reflect_type="odd"), window, mode="valid")
-    rows, partners = rows[spare : len(rows) - spare], (rows + lag)[spare : len(rows) - spare]
+    rows, partners = rows[overhang : len(rows) - overhang], (rows + lag)[overhang : len(rows) - overhang]
     return rows, partners[0] + (partners - partners[0]) / (partners[-1] - partners[0])
 
 

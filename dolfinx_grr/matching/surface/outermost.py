@@ -12,6 +12,8 @@ from dolfinx_grr.matching.surface.triangulation import FOLDED
 FEWEST, _CANDIDATES = 4, 48
 # The few nodes on a thin edge alone hold the chord, against the drag of all that slide. They weigh this much more.
 _WEIGHT = 20.0
+# The facets on a blunt edge are this many times narrower than those beside them. Unstructured ones never are by chance.
+_NARROW = 5.0
 # A corner is a tip in some direction if its neighbours lie ahead of it by no more than this slope.
 _AHEAD = 0.05
 
@@ -65,7 +67,7 @@ def _before_blunt_edges(skin: Skin, width: float) -> Array:
     pairs = mesh.hinges[skin.bent]
     heights = 2 * mesh.areas[pairs // 3] / lengths(np.diff(mesh.points[mesh.sides[pairs[:, 0]]], axis=1))
     cosines = np.einsum("hi,hi->h", mesh.normals[pairs[:, 0] // 3], mesh.normals[pairs[:, 1] // 3])
-    blunt = (2 * heights.min(axis=1) < np.minimum(width, heights.max(axis=1))) & (np.abs(cosines) < -FOLDED)
+    blunt = (heights.min(axis=1) < np.minimum(width / 2, heights.max(axis=1) / _NARROW)) & (np.abs(cosines) < -FOLDED)
     return pairs[blunt, heights[blunt].argmax(axis=1)]
 
 
