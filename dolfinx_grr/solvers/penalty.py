@@ -139,7 +139,7 @@ class Penalty:
             known = None if factor is None else nullcontext((factor, False))
             with known or self._preconditioner.opened(a, local, options) as (inverse, steep):
                 steps = _ISOTROPIC_STEPS if isotropic else _STEEP_STEPS if steep else _STEPS * (1 if fresh else 2)
-                last = quasi_newton(comm, self, a, inverse, min(steps, limit - taken), demand, options)
+                last = quasi_newton(comm, self, a, inverse, min(steps, limit - taken), demand, options, isotropic)
                 if fresh and last.converged and last.iterations == 0:
                     # A start that is good enough must still respond to a small change of the problem.
                     trials = a, a - solve(inverse, self(a)[1])
