@@ -87,3 +87,10 @@ def positive(value: Any, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise InputError(f"{name} must be a positive, finite number, not {value!r}")
     return float(value)
+
+
+def whole_number(value: object, name: str, least: int) -> int:
+    """Check a count or a degree."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)

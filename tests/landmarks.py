@@ -6,6 +6,7 @@ import dolfinx
 import numpy as np
 
 import dolfinx_grr as grr
+from dolfinx_grr.objectives.energy import Energy
 
 _SOURCE = np.array([[0.5, 0.5, 0.5], [0.25, 0.25, 0.4], [0.75, 0.25, 0.6]])
 _TARGET = np.array([[0.25, 0.75, 0.6], [1 / 16, 1 / 16, 0.3], [0.5, 0.25, 0.5]])
@@ -38,7 +39,9 @@ def coefficients(problem, map):
 
 def barrier_value(problem, map):
     """The sum of the problem's barriers at a map."""
-    return problem._energy.part(barriers=True)(coefficients(problem, map))[0]
+    energy = problem._energy
+    barriers = Energy(energy.comm, energy.space, 0.0, [pair for pair in energy.integrals if pair[1].term.is_barrier])
+    return barriers(coefficients(problem, map))[0]
 
 
 def value(problem, map):

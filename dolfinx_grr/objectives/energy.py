@@ -46,11 +46,6 @@ class Energy:
         # (g, c), to subtract g · a + c.
         self._tilt: tuple[Array, float] | None = None
 
-    def part(self, barriers: bool) -> "Energy":
-        """The barriers alone, or all the rest."""
-        chosen = [pair for pair in self.integrals if pair[1].term.is_barrier == barriers]
-        return Energy(self.comm, self.space, 0.0 if barriers else self.h2, chosen)
-
     def __call__(self, a: Array) -> tuple[float, Array]:
         """The value and the gradient. Collective."""
         total = np.zeros(len(a) + 1)

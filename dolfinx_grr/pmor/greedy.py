@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array
+from dolfinx_grr.arrays import Array, whole_number
 from dolfinx_grr.parallel import collective, gather_all, one_blas_thread, share
 from dolfinx_grr.pmor.guard import prepare_proofs
 from dolfinx_grr.pmor.model import ReducedModel
@@ -16,7 +16,6 @@ from dolfinx_grr.pmor.snapshots import RESOLUTION, Snapshots
 from dolfinx_grr.pmor.solver import ConvergenceError
 from dolfinx_grr.pmor.training import read_samples, train
 from dolfinx_grr.progress import progress
-from dolfinx_grr.spaces.space import whole_number
 
 # The candidates that the first model is trained on.
 _FIRST = 4

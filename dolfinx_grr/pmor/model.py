@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_grr.arrays import Array
+from dolfinx_grr.arrays import Array, whole_number
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.io.atomic import PathLike
 from dolfinx_grr.parallel import collective
@@ -24,7 +24,6 @@ from dolfinx_grr.pmor.problem import FullProblem, equation_of
 from dolfinx_grr.pmor.recipe import Recipe
 from dolfinx_grr.pmor.sample import SampledIntegral, SampleMesh
 from dolfinx_grr.pmor.system import ReducedRun, System
-from dolfinx_grr.spaces.space import whole_number
 
 # Dirichlet data are outside the training set if the liftings miss them by this many times the expected error, which
 # counts as at least the second figure.

@@ -9,7 +9,7 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from dolfinx_grr.arrays import Array, positive
+from dolfinx_grr.arrays import Array, positive, whole_number
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.pmor.equation import Equation
 from dolfinx_grr.pmor.gradient import Derivatives, Gradient
@@ -17,7 +17,6 @@ from dolfinx_grr.pmor.nodes import MapLike
 from dolfinx_grr.pmor.parameters import Clock, Values
 from dolfinx_grr.pmor.pullback import Pullback
 from dolfinx_grr.pmor.solver import assemble_vector, constrain
-from dolfinx_grr.spaces.space import whole_number
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,11 +8,10 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_grr.arrays import Array
+from dolfinx_grr.arrays import Array, whole_number
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.element import Element
 from dolfinx_grr.pmor.nodes import MapLike, MapNodes
-from dolfinx_grr.spaces.space import whole_number
 
 
 class Displacement(fem.Function):

@@ -6,6 +6,7 @@ from numbers import Real
 
 import numpy as np
 
+from dolfinx_grr.arrays import whole_number
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.parallel import collective, on_root, one_blas_thread
 from dolfinx_grr.pmor.basis import ReducedBasis, find_basis
@@ -26,7 +27,6 @@ from dolfinx_grr.pmor.system import ReducedRun, System
 from dolfinx_grr.pmor.terms import can_split
 from dolfinx_grr.pmor.unknowns import dof_keys, with_ghosts
 from dolfinx_grr.progress import progress
-from dolfinx_grr.spaces.space import whole_number
 
 
 def reduce(

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array, blocks
+from dolfinx_grr.arrays import Array, blocks, whole_number
 from dolfinx_grr.errors import InputError, RegistrationError
 from dolfinx_grr.matching.align import Similarity
 from dolfinx_grr.parallel import agree, collective, one_blas_thread, reduce_all
@@ -15,7 +15,6 @@ from dolfinx_grr.reduction.attached import ModelOnMesh
 from dolfinx_grr.reduction.origins import ORIGINS, Origin
 from dolfinx_grr.registration.map import Map
 from dolfinx_grr.registration.result import Result
-from dolfinx_grr.spaces.space import whole_number
 
 # If so many draws in a row fold the mesh, a normal distribution does not describe the family.
 _MOST_DRAWS = 100

@@ -5,7 +5,7 @@ from numbers import Real
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array, Motion, extent, positive
+from dolfinx_grr.arrays import Array, Motion, extent, positive, whole_number
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.distance import Locator
 from dolfinx_grr.matching.cpd import coherent_point_drift
@@ -21,7 +21,7 @@ from dolfinx_grr.registration.walls.walls import Demands, Walls
 from dolfinx_grr.shape import Shape
 from dolfinx_grr.solvers.statement import Tikhonov
 from dolfinx_grr.spaces.reduced import ReducedSpace
-from dolfinx_grr.spaces.space import Space, whole_number
+from dolfinx_grr.spaces.space import Space
 from dolfinx_grr.validity.reference import Reference
 
 # The paper's β = λ = 1 are for source points of this size.

@@ -15,7 +15,7 @@ from dolfinx_grr.registration.pinches import Pinches
 from dolfinx_grr.registration.placement import followed_by
 from dolfinx_grr.registration.sample import CellSample
 from dolfinx_grr.spaces.space import Space
-from dolfinx_grr.validity.reference import Verdict
+from dolfinx_grr.validity.verdict import Verdict
 
 # A mesh barrier is negligible on cells whose distortion is this far below its κ.
 _NEGLIGIBLE = 3.0

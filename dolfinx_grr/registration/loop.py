@@ -17,8 +17,6 @@ from dolfinx_grr.solvers.statement import Infeasible, Statement, Subproblem
 
 # The sample is renewed at most this often in one solve, and in the review of the last round.
 _RESAMPLINGS = 3
-# If the monitored cells are no more distorted than this, no other is worth a search of the whole mesh.
-_SMOOTH = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +128,7 @@ class Loop:
             iterate, sample = best.iterate, best.iterate.discretization.sample
             if best.demands is None or iterate.discretization.sample_is_final:
                 break
-            if not sample.monitors_all and iterate.worst > _SMOOTH:
+            if not sample.monitors_all:
                 iterate = iterate.on(sample=sample.widened(iterate.verdict.distortion))
             if iterate is best.iterate and not sample.overlooks(iterate.distortion):
                 break

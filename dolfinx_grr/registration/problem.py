@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_grr.arrays import Array, as_points, positive
+from dolfinx_grr.arrays import Array, as_points, positive, whole_number
 from dolfinx_grr.errors import InputError, RegistrationError
 from dolfinx_grr.geometry.distance import Locator
 from dolfinx_grr.matching.matches import Matcher
@@ -33,7 +33,7 @@ from dolfinx_grr.shape import Shape, as_shape
 from dolfinx_grr.solvers.options import as_options
 from dolfinx_grr.solvers.penalty import Penalty
 from dolfinx_grr.solvers.statement import Infeasible, Statement, Tikhonov
-from dolfinx_grr.spaces.space import Space, whole_number
+from dolfinx_grr.spaces.space import Space
 from dolfinx_grr.validity.reference import Reference
 
 if TYPE_CHECKING:

@@ -34,7 +34,9 @@ _LATEST: "weakref.WeakKeyDictionary[Map, Discretization]" = weakref.WeakKeyDicti
 
 def remember(map: Map, state: EndState, discretization: Discretization) -> None:
     """Keep what a run that starts from this map can reuse."""
-    _STATES[map] = state
+    # Springs pull towards the cells of this shape, so the next one finds its own.
+    sample = state.sample if state.sample.pinches is None else replace(state.sample, pinches=None)
+    _STATES[map] = replace(state, sample=sample)
     _LATEST.clear()
     _LATEST[map] = discretization
 

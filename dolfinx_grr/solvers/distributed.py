@@ -13,7 +13,7 @@ from scipy import sparse
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.errors import RegistrationError
 from dolfinx_grr.solvers.cholesky import SHIFTS
-from dolfinx_grr.solvers.tao import Layout, Options, apply_options, petsc_errors, prefixed
+from dolfinx_grr.solvers.tao import Layout, Options, apply_options, destroy_with, petsc_errors, prefixed
 
 # The user's options for this solver begin with it, as in `metric_pc_factor_mat_solver_type`.
 PREFIX = "metric_"
@@ -30,7 +30,7 @@ def is_distributed(comm: MPI.Comm, operations: float, options: Options) -> bool:
 
 
 class Rows(NamedTuple):
-    """This rank's `share` of the rows of a symmetric `matrix`, and the unknowns (vectors, all rows) that it acts on."""
+    """This rank's share of the rows of a symmetric `matrix`, and the unknowns (vectors, all rows) that it acts on."""
 
     matrix: sparse.csr_array
     unknowns: Array
@@ -68,9 +68,9 @@ class _Solver:
         matrix = PETSc.Mat().createAIJ((layout.sizes, layout.sizes), csr=(*indices, mine.data), comm=comm)
         self._ksp, diagonal = PETSc.KSP().create(comm), matrix.getDiagonal()
         self._right, self._result = (PETSc.Mat().createDense(shape, comm=comm).setUp() for _ in range(2))
-        for made in (matrix, self._ksp, diagonal, self._right, self._result):
-            stack.callback(made.destroy)
-        self._right.assemble(), self._result.assemble()
+        destroy_with(stack, matrix, self._ksp, diagonal, self._right, self._result)
+        self._right.assemble()
+        self._result.assemble()
         self._ksp.setOptionsPrefix(prefix)
         apply_options(self._ksp)
         self._factor(matrix, diagonal)

@@ -13,8 +13,7 @@ from scipy import sparse
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.errors import InputError
-from dolfinx_grr.solvers.descent import ValueAndGradient
-from dolfinx_grr.solvers.tao import Layout, Minimum, Options, apply_options, open_tao, run_tao
+from dolfinx_grr.solvers.tao import Layout, Minimum, Options, ValueAndGradient, apply_options, open_tao, run_tao
 from dolfinx_grr.spaces.basis import Matrix
 
 _DEFAULTS = {

@@ -13,8 +13,9 @@ from scipy import sparse
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.objectives.energy import Energy
 from dolfinx_grr.parallel import reduce_all, share
+from dolfinx_grr.solvers.bqnls import quasi_newton
 from dolfinx_grr.solvers.cholesky import Factor, solve
-from dolfinx_grr.solvers.descent import gauss_newton, quasi_newton
+from dolfinx_grr.solvers.newton import gauss_newton
 from dolfinx_grr.solvers.options import as_options
 from dolfinx_grr.solvers.preconditioner import Preconditioner
 from dolfinx_grr.solvers.tao import Minimum, Options

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -17,9 +17,8 @@ from dolfinx_grr.errors import InputError
 from dolfinx_grr.parallel import collective, share
 from dolfinx_grr.solvers.options import as_options
 
-__all__ = ["Layout", "Options", "Minimum", "apply_options", "as_options", "open_tao", "run_tao"]
-
 type Options = Mapping[str, Any]
+type ValueAndGradient = Callable[[Array], tuple[float, Array]]
 
 _PREFIXES = (f"grr{count}_" for count in itertools.count())
 # PETSc's error codes that ask for another choice of solver: PETSC_ERR_SUP, _ARG_UNKNOWN_TYPE and _MISSING_FACTOR.
@@ -33,6 +32,11 @@ class Minimum:
     a: Array
     iterations: int
     converged: bool
+
+
+def unit_of(first_value: float) -> float:
+    """What to divide a function by, so that TAO meets values near 1. It is never zero."""
+    return max(abs(first_value), 1e-280)
 
 
 class Layout:
@@ -85,6 +89,12 @@ def open_tao(comm: MPI.Comm, defaults: Options, options: Options) -> Iterator[tu
         stack.callback(tao.destroy)
         tao.setOptionsPrefix(prefix)
         yield tao, stack
+
+
+def destroy_with(stack: ExitStack, *objects: Any) -> None:
+    """Have these PETSc objects destroyed when the stack closes."""
+    for made in objects:
+        stack.callback(made.destroy)
 
 
 def apply_options(solver: Any) -> None:

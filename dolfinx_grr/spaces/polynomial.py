@@ -6,12 +6,12 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import sparse
 
-from dolfinx_grr.arrays import Array
+from dolfinx_grr.arrays import Array, whole_number
 from dolfinx_grr.geometry.box import Box
 from dolfinx_grr.memory import require_memory
 from dolfinx_grr.spaces.axes import PolynomialAxis
 from dolfinx_grr.spaces.basis import TensorBasis
-from dolfinx_grr.spaces.space import BoundaryKind, Space, embedding_along, held_components, whole_number
+from dolfinx_grr.spaces.space import BoundaryKind, Space, embedding_along, held_components
 
 
 def _polynomial_basis(box: Box, degree: int) -> TensorBasis:

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array
+from dolfinx_grr.arrays import Array, whole_number
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.frame import Frame
 from dolfinx_grr.parallel import one_blas_thread
 from dolfinx_grr.spaces.basis import TensorBasis
 from dolfinx_grr.spaces.correction import Correction
-from dolfinx_grr.spaces.space import Space, whole_number
+from dolfinx_grr.spaces.space import Space
 from dolfinx_grr.spaces.table import DenseTable
 
 if TYPE_CHECKING:
@@ -29,7 +29,8 @@ class ReducedSpace(Space):
     """The leading modes of a proper orthogonal decomposition (POD) of maps, orthonormal in H² of their box.
 
     Args:
-        maps: Maps from one space, such as those of one `RegistrationProblem`.
+        maps: Maps from one space, such as those of one `RegistrationProblem`. The exact finish of `register` is left
+            out; `train` keeps it at the walls.
         tolerance: Keep the fewest modes that hold all but this part of the energy.
         modes: Keep this many instead, or all if the maps span fewer.
 

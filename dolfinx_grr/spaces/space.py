@@ -119,10 +119,3 @@ def embedding_along(basis: TensorBasis, free: Array) -> Matrix:
     order = np.arange(free.size).reshape(free.shape).transpose(*np.argsort(np.negative(basis.shape), stable=True), -1)
     rows = order.ravel()[free.ravel()[order.ravel()]]
     return sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), (free.size, len(rows)))
-
-
-def whole_number(value: object, name: str, least: int) -> int:
-    """Check a count or a degree."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
-    return int(value)

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_grr.arrays import Array
+from dolfinx_grr.arrays import Array, whole_number
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.box import Box
 from dolfinx_grr.memory import require_memory
 from dolfinx_grr.spaces.axes import SplineAxis
 from dolfinx_grr.spaces.basis import TensorBasis
-from dolfinx_grr.spaces.space import BoundaryKind, Space, embedding_along, held_components, whole_number
+from dolfinx_grr.spaces.space import BoundaryKind, Space, embedding_along, held_components
 
 # Cells along the longest side, by dimension, when neither cells nor knots are given.
 _DEFAULT_CELLS = {2: 24, 3: 8}

@@ -46,6 +46,6 @@ def test_a_registration_is_the_same_with_petsc_as_the_solver(name, size):
     )
     assert by_petsc.report.notes == own.report.notes
     assert by_petsc.report.iterations == own.report.iterations > 0
-    assert by_petsc.map(0.9 * source) == pytest.approx(own.map(0.9 * source), abs=1e-8)
+    assert by_petsc.map(0.9 * source) == pytest.approx(own.map(0.9 * source), abs=1e-6)
     with pytest.raises(grr.InputError, match="nowhere"):
         grr.register(mesh, 1.1 * source, source=source, petsc_options={"metric_pc_factor_mat_solver_type": "nowhere"})

@@ -7,8 +7,9 @@ import pytest
 from landmarks import barrier_value, splines, three_points, unit_mesh
 
 import dolfinx_grr as grr
+from dolfinx_grr.solvers.bqnls import quasi_newton
 from dolfinx_grr.solvers.cholesky import Cholesky
-from dolfinx_grr.solvers.descent import gauss_newton, quasi_newton
+from dolfinx_grr.solvers.newton import gauss_newton
 from dolfinx_grr.solvers.options import as_options
 from dolfinx_grr.solvers.statement import UNCONSTRAINED
 

@@ -1,4 +1,4 @@
-"""Unconstrained minimization by TAO: BQNLS in a given metric, and Newton's method with a stand-in Hessian."""
+"""Unconstrained minimization by TAO's BQNLS, a quasi-Newton method, with a given first Hessian."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,14 +9,19 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.solvers.cholesky import Factor, Inverse, factorize, solve
-from dolfinx_grr.solvers.tao import Layout, Minimum, Options, apply_options, open_tao, run_tao
-from dolfinx_grr.spaces.basis import Matrix
+from dolfinx_grr.solvers.cholesky import Factor, Inverse
+from dolfinx_grr.solvers.tao import (
+    Layout,
+    Minimum,
+    Options,
+    ValueAndGradient,
+    apply_options,
+    destroy_with,
+    open_tao,
+    run_tao,
+    unit_of,
+)
 
-type ValueAndGradient = Callable[[Array], tuple[float, Array]]
-
-# Stands in for a first value of zero, by which the values are divided.
-_TINY = 1e-280
 # Two steps whose directions differ by less than this differ by rounding.
 _PARALLEL = 1e-9
 
@@ -57,7 +62,7 @@ def quasi_newton(
         return _with_first_hessian(function, start, first_hessian, defaults, options)
     defaults |= {"tao_bqnls_mat_lmvm_scale_type": "scalar"} if rescale else {}
     first_value, first_slope = function(start)
-    scale, first_slope = max(abs(first_value), _TINY), factor.forward(first_slope)
+    scale, first_slope = unit_of(first_value), factor.forward(first_slope)
     root, layout = np.sqrt(scale), Layout(comm, len(first_slope))
     line = _Line(np.zeros(layout.size), start, lambda step: root * factor.backward(step))
 
@@ -71,7 +76,7 @@ def quasi_newton(
 
     with open_tao(comm, defaults, options) as (tao, stack):
         z, gradient = (layout.create(np.zeros(layout.size)) for _ in range(2))
-        stack.callback(z.destroy), stack.callback(gradient.destroy)
+        destroy_with(stack, z, gradient)
         tao.setSolution(z)
         tao.setObjective(value_at)
         tao.setObjectiveGradient(evaluate, gradient)
@@ -128,7 +133,7 @@ def _with_first_hessian(
     function: ValueAndGradient, start: Array, first: _FirstHessian, defaults: Options, options: Options
 ) -> Minimum:
     """TAO works on z, with a = start + √f₀ z, and measures gradients in the norm of M⁻¹."""
-    scale, layout, comm = max(abs(function(start)[0]), _TINY), first.layout, first.layout.comm
+    scale, layout, comm = unit_of(function(start)[0]), first.layout, first.layout.comm
     root = np.sqrt(scale)
 
     def evaluate(tao: Any, z: Any, gradient: Any) -> float:
@@ -144,8 +149,7 @@ def _with_first_hessian(
     with open_tao(comm, defaults, options) as (tao, stack):
         z, gradient = (layout.create(np.zeros(layout.size)) for _ in range(2))
         ksp, shape = PETSc.KSP().create(comm), PETSc.Mat().createConstantDiagonal((layout.sizes,) * 2, 1.0, comm=comm)
-        for made in (z, gradient, ksp, shape):
-            stack.callback(made.destroy)
+        destroy_with(stack, z, gradient, ksp, shape)
         ksp.setOperators(shape)
         ksp.setType("preonly")
         ksp.getPC().setType("python")
@@ -161,74 +165,3 @@ def _with_first_hessian(
         tao.setConvergenceTest(test)
         run_tao(tao)
         return Minimum(start + root * layout.get(z), tao.getIterationNumber(), tao.getConvergedReason() > 0)
-
-
-class _FactoredMetric:
-    """The metric M as the context of a PETSc matrix, and its Cholesky factor as that of the preconditioner.
-
-    `decrease` is gᵀ M⁻¹ g of the last Newton step: what that step was predicted to take off the value.
-    """
-
-    def __init__(self, layout: Layout) -> None:
-        self.layout, self.decrease = layout, np.inf
-
-    def update(self, matrix: Matrix) -> None:
-        self.matrix, self.factor = matrix, factorize(matrix)
-
-    def mult(self, mat: Any, x: Any, y: Any) -> None:
-        self.layout.put(y, self.matrix @ self.layout.get(x))
-
-    def shift(self, mat: Any, alpha: float) -> None:
-        """The factor shifts itself where it must."""
-
-    def apply(self, pc: Any, x: Any, y: Any) -> None:
-        gradient = self.layout.get(x)
-        step = solve(self.factor, gradient)
-        self.decrease = float(gradient @ step)
-        self.layout.put(y, step)
-
-
-def gauss_newton(
-    comm: MPI.Comm,
-    function: ValueAndGradient,
-    metric: Callable[[Array], Matrix],
-    start: Array,
-    steps: int,
-    rtol: float,
-    options: Options,
-) -> Minimum:
-    """TAO's Newton method on `metric`, until the predicted decrease is below `rtol` of the value. Collective."""
-    scale, layout = max(abs(function(start)[0]), _TINY), Layout(comm, len(start))
-    newton = _FactoredMetric(layout)
-
-    def evaluate(tao: Any, a: Any, gradient: Any) -> float:
-        value, slope = function(layout.get(a))
-        layout.put(gradient, slope / scale)
-        return value / scale
-
-    def hessian(tao: Any, a: Any, matrix: Any, _: Any) -> None:
-        newton.update(metric(layout.get(a)) / scale)
-        matrix.assemble()
-
-    def test(tao: Any) -> None:
-        iteration, value, norm, *_ = tao.getSolutionStatus()
-        if norm <= tao.getTolerances()[0] or newton.decrease <= rtol * abs(value):
-            tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
-        elif iteration >= tao.getMaximumIterations():
-            tao.setConvergedReason(PETSc.TAO.Reason.DIVERGED_MAXITS)
-
-    defaults = {"tao_type": "nls", "tao_ls_type": "armijo", "tao_max_it": steps, "tao_gatol": 0}
-    with open_tao(comm, {**defaults, "tao_nls_ksp_type": "preonly"}, options) as (tao, stack):
-        a, gradient = layout.create(start), layout.create(start)
-        matrix = PETSc.Mat().createPython((layout.sizes, layout.sizes), newton, comm=comm)
-        stack.callback(a.destroy), stack.callback(gradient.destroy), stack.callback(matrix.destroy)
-        tao.setSolution(a)
-        tao.setObjectiveGradient(evaluate, gradient)
-        tao.setHessian(hessian, matrix)
-        apply_options(tao)
-        if ksp := tao.getKSP():
-            ksp.getPC().setType("python")
-            ksp.getPC().setPythonContext(newton)
-        tao.setConvergenceTest(test)
-        run_tao(tao)
-        return Minimum(layout.get(a), tao.getIterationNumber(), tao.getConvergedReason() > 0)
