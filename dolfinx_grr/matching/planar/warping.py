@@ -15,6 +15,8 @@ _BAND = 0.2
 # The costs beside that of the squared distance, in units of the curve's radius: of a squared difference of unit
 # tangents, of a squared logarithm of stretch, of turning by one radian, and of leaving all corners unpaired.
 _TANGENT, _STRETCH, _TURN, _CORNERS = 0.15, 0.04, 0.01, 0.07
+# A loop that is to keep its frame may still turn by this much.
+_SMALL_TURN = np.radians(30)
 # Corners within this much progress of each other are paired.
 _CORNER_REACH = 0.06
 
@@ -54,7 +56,9 @@ def _pose(source: Track, target: Track, known: tuple[Array, Array], turning: boo
     z, w = _outline(source, even * source.length), _outline(target, even * target.length)
     overlap = np.fft.ifft(np.fft.fft(z).conj() * np.fft.fft(w)) / len(even)
     # The slight lean decides between equal turns to the left and to the right.
-    costs = 2 * (1 - np.abs(overlap)) + (_TURN if turning else 1) * (np.angle(overlap) - 1e-3) ** 2
+    costs = 2 * (1 - np.abs(overlap)) + _TURN * (np.angle(overlap) - 1e-3) ** 2
+    if not turning:
+        costs += np.abs(np.angle(overlap)) > _SMALL_TURN
     here, there = source.corners / source.length, target.corners / target.length
     if len(here) and len(there):
         apart = _around(here[:, None, None] + even - there[:, None]) / 0.1
