@@ -1,1 +1,1 @@
-"""Boundaries, cells, distances and proofs of validity."""
+"""Boundaries, reference cells, closest points and connectivity."""

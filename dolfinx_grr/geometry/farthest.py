@@ -53,7 +53,7 @@ def _halve(simplices: Array) -> Array:
     return halves.reshape(-1, *simplices.shape[1:])
 
 
-def _clip(triangles: Array, holder: Array, hair: float) -> tuple[Array, Array]:
+def _clip(triangles: Array, holder: Array, slack: float) -> tuple[Array, Array]:
     """Cut triangles along the side of their `holder` that they overhang most. Returns the parts, and those not cut.
 
     Where two surfaces run together, halving would have to resolve every edge of the other down to the tolerance.
@@ -62,7 +62,7 @@ def _clip(triangles: Array, holder: Array, hair: float) -> tuple[Array, Array]:
     outward = unit(np.cross(sides, np.cross(sides[:, 0], sides[:, 1])[:, None]))
     beyond = np.einsum("nsd,nscd->nsc", outward, triangles[:, None] - holder[:, :, None])
     beyond = beyond[np.arange(len(beyond)), beyond.max(axis=2).argmax(axis=1)]
-    beyond[np.abs(beyond) <= hair] = 0
+    beyond[np.abs(beyond) <= slack] = 0
     cut = (beyond.max(axis=1) > 0) & (beyond.min(axis=1) < 0)
     order = np.argsort(beyond[cut], axis=1)
     order = np.where((np.median(beyond[cut], axis=1) < 0)[:, None], order[:, ::-1], order)

@@ -10,10 +10,12 @@ from dolfinx_grr.errors import RegistrationError
 from dolfinx_grr.matching.align import Similarity
 from dolfinx_grr.matching.matches import Distances
 from dolfinx_grr.registration.boundary_layer import FirstCells
-from dolfinx_grr.registration.map import Certificate, Map
+from dolfinx_grr.registration.map import Map
 from dolfinx_grr.registration.result import Result
+from dolfinx_grr.validity.certificate import Certificate
 from dolfinx_grr.validity.domain import Domain
-from dolfinx_grr.validity.reference import Reference, Verdict
+from dolfinx_grr.validity.reference import Reference
+from dolfinx_grr.validity.verdict import Verdict
 
 # A node that misses by more than this share of a wall's thickness is nearer to the wall's other side.
 _OF_THICKNESS = 0.5
@@ -36,7 +38,7 @@ class Report:
         worst_cell: The input number of the first inverted cell, or else of that with the least quality after.
         worst_cell_centre: Where that cell is on the reference.
         inverted: The number of inverted cells.
-        valid: Whether no cell is inverted and the boundary does not cross itself. None if a model was told not
+        valid: Whether no cell is inverted and no point lies in two cells. None if a model was told not
             to check; `quality_after` is then NaN, `inverted` 0, and the worst cell None.
         outliers: The number of target points that were ignored.
         unmatched: The number of moving nodes that lie over a gap in the target. They are not in the figures above.

@@ -10,25 +10,25 @@ import numpy as np
 
 from dolfinx_grr.arrays import Array, blocks
 from dolfinx_grr.geometry.element import Element
-from dolfinx_grr.geometry.vectors import adjugate, components, determinant, dot, doubles, ratio
+from dolfinx_grr.geometry.vectors import components, determinant, doubles, ratio
 from dolfinx_grr.native import kernel
-from dolfinx_grr.validity import bernstein
+from dolfinx_grr.validity.jacobians import (
+    DETERMINANT_ROUNDING,
+    corner_table,
+    determinant_degree,
+    jacobians_at,
+    node_table,
+    proven_signs,
+    strains,
+)
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh
 
-# Straight simplices are measured there, and all other cells here.
+# Straight simplices are measured by compiled loops, and all other cells by jacobians.py.
 _SOURCE = "validity/cells.c"
 # Jacobians evaluated at a time: their temporaries then stay in the second-level cache.
 _BLOCK = 8192
-# Rounding in a determinant, relative to the product of the lengths of its columns.
-_ROUNDING = 16 * np.finfo(float).eps
-
-# The edges at the first vertex of a prism and of a pyramid whose edges all have length 1.
-_REGULAR = {
-    "prism": [[1, 0, 0], [1 / 2, 3**0.5 / 2, 0], [0, 0, 1]],
-    "pyramid": [[1, 0, 0], [0, 1, 0], [1 / 2, 1 / 2, 0.5**0.5]],
-}
 
 
 class Survey(NamedTuple):
@@ -76,7 +76,7 @@ class Cells:
             return self.inspect(x)[0]
         signs = np.empty(len(self), dtype=np.int8)
         for block, offsets in self._offsets(x):
-            signs[block] = _orientation(self.element, offsets)
+            signs[block] = proven_signs(self.element, offsets)
         return signs
 
     def quality(self, x: Array) -> Array:
@@ -92,7 +92,7 @@ class Cells:
         if not self.element.affine:
             return self.orientation(x), self.quality(x)
         signs, quality = np.empty(len(self), dtype=np.int8), np.empty(len(self))
-        self._measure("inspect", [x], float(_ROUNDING), signs, quality)
+        self._measure("inspect", [x], float(DETERMINANT_ROUNDING), signs, quality)
         return signs, quality
 
     def distortion(self, x0: Array, x: Array) -> Array:
@@ -107,9 +107,9 @@ class Cells:
             for block in blocks(len(self), _BLOCK):
                 values[block] = _distortion(det[block], squares[block], dim)
             return values
-        table = _node_table(self.element)
+        table = node_table(self.element)
         for (block, before), (_, after) in zip(self._offsets(x0), self._offsets(x), strict=True):
-            values[block] = _distortion(*_strains(_jacobians(table, before), _jacobians(table, after)), dim)
+            values[block] = _distortion(*strains(jacobians_at(table, before), jacobians_at(table, after)), dim)
         return values
 
     def survey(self, x0: Array, x: Array, orientation: Array | None = None) -> Survey:
@@ -141,10 +141,10 @@ class Cells:
             self._measure("determinants", [x], values)
             return values / math.factorial(self.element.dim)
         cell = basix.CellType[self.element.cell]
-        points, weights = basix.make_quadrature(cell, _determinant_degree(self.element))
+        points, weights = basix.make_quadrature(cell, determinant_degree(self.element))
         table = self.element.gradients(points)
         for block, offsets in self._offsets(x):
-            values[block] = weights @ determinant(_jacobians(table, offsets))
+            values[block] = weights @ determinant(jacobians_at(table, offsets))
         return values
 
     def _measure(self, name: str, positions: list[Array], *arguments: Array | float) -> None:
@@ -179,7 +179,7 @@ class Cells:
             return straight.quality(x)
         values = np.empty(len(self))
         for block, offsets in straight._offsets(x):
-            jacobians = _jacobians(_corner_table(element), offsets)
+            jacobians = jacobians_at(corner_table(element), offsets)
             det = determinant(jacobians)
             det = np.maximum(det * np.sign(det[0]), 0)
             squares = np.einsum("ijpc,ijpc->pc", jacobians, jacobians)
@@ -193,70 +193,6 @@ class Cells:
             corners = rows.take(self.nodes[block].T.astype(np.intp, order="C"), axis=1)
             corners[:, 1:] -= corners[:, :1].copy()
             yield block, corners[:, 1:].swapaxes(0, 1)
-
-
-def _jacobians(table: Array, offsets: Array) -> Array:
-    """J[column, component, point, cell], from `table`, the gradients of the shape functions at the points."""
-    return np.ascontiguousarray(table[:, None, :, 1:]) @ offsets.swapaxes(0, 1)
-
-
-@functools.cache
-def _node_table(element: Element) -> Array:
-    return element.gradients(element.points)
-
-
-def _determinant_degree(element: Element) -> int:
-    return element.dim * element.degree - (element.dim if element.simplex else 1)
-
-
-@functools.cache
-def _corner_table(element: Element) -> Array:
-    """Gradients at the corners where d edges meet, in the coordinates of the cell whose edges all have length 1."""
-    regular = np.array(_REGULAR.get(element.cell, np.eye(element.dim)))
-    corners = element.points[:4] if element.cell == "pyramid" else element.points
-    return np.tensordot(np.linalg.inv(regular), element.gradients(corners), axes=1)
-
-
-@functools.cache
-def _grid_table(element: Element) -> Array:
-    """Gradients on a grid that determines det J as a polynomial on the cube. Other cells are collapsed cubes."""
-    line = bernstein.chebyshev(_determinant_degree(element))
-    points = np.stack(np.meshgrid(*[line] * element.dim, indexing="ij"), axis=-1).reshape(-1, element.dim)
-    if element.simplex:
-        points[:, 1:] *= np.cumprod(1 - points[:, :-1], axis=1)
-    elif element.cell == "prism":
-        points[:, 1] *= 1 - points[:, 0]
-    elif element.cell == "pyramid":
-        points[:, :2] *= 1 - points[:, 2:]
-    return element.gradients(points)
-
-
-def _orientation(element: Element, offsets: Array) -> Array:
-    dim, degree, table = element.dim, _determinant_degree(element), _grid_table(element)
-    matrix = bernstein.from_values(degree, bernstein.chebyshev)
-    jacobians = _jacobians(table, offsets)
-    det = determinant(jacobians)
-    signs = np.where(det[0] < 0, -1, 1)
-    # Any column may be off by the rounding of the longest.
-    columns = np.sort(np.maximum(jacobians.max(axis=(1, 2)), -jacobians.min(axis=(1, 2))), axis=0)
-    error = np.abs(table).sum(axis=2).max() * columns[-1] * columns[1:].prod(axis=0)
-    coefficients = (det * signs).reshape(*[len(matrix)] * dim, -1)
-    for axis in range(dim):
-        error += np.abs(matrix).sum(axis=1).max() * np.abs(coefficients).reshape(det.shape).max(axis=0)
-        coefficients = bernstein.along(matrix, coefficients, axis)
-    # An error at the grid points grows between them by the Lebesgue constant at most, whatever it does to coefficients.
-    coefficients -= _ROUNDING * bernstein.lebesgue(degree) ** dim * error
-    return signs * bernstein.positive(coefficients)
-
-
-def _strains(before: Array, after: Array) -> tuple[Array, Array]:
-    """max(det F, 0) and |F|² for F = `after` `before`⁻¹."""
-    dim, rows = len(before), adjugate(before)
-    det_before = dot(before[0], rows[0])
-    entries = [dot(after[:, i], column) for i in range(dim) for column in zip(*rows, strict=True)]
-    inverse = ratio(np.ones(()), det_before * det_before)
-    with np.errstate(over="ignore"):
-        return np.maximum(determinant(after) * det_before * inverse, 0), dot(entries, entries) * inverse
 
 
 def _distortion(det: Array, squares: Array, dim: int) -> Array:

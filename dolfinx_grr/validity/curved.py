@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx_grr.arrays import Array, blocks
 from dolfinx_grr.geometry.vectors import Vectors, cross, dot, normalized
 from dolfinx_grr.validity.crossing import separated, separating_axes
-from dolfinx_grr.validity.surface import Surface, differences, exponents, normal, positions
+from dolfinx_grr.validity.surface import BezierSurface, differences, exponents, normal, positions
 
 # After this many halvings a facet differs from its chord by rounding.
 _DEPTH = 24
@@ -22,7 +22,7 @@ _PAIRS, _PAIRS_EACH = 1 << 12, 64
 _BLOCK = 1 << 15
 
 
-def meeting(surface: Surface, first: Array, second: Array) -> Array:
+def meeting(surface: BezierSurface, first: Array, second: Array) -> Array:
     """Which pairs of facets may meet anywhere but in the corner or edge that they share.
 
     A facet that is paired with itself may meet itself.
@@ -50,7 +50,7 @@ def meeting(surface: Surface, first: Array, second: Array) -> Array:
     return met
 
 
-def _test(surface: Surface, first: Array, second: Array) -> tuple[Array, Array]:
+def _test(surface: BezierSurface, first: Array, second: Array) -> tuple[Array, Array]:
     """Which pairs are proven apart, and which plainly pass through each other, so that halving would be wasted."""
     dim, degree, margin = surface.dim, surface.degree, 4 * surface.margin
     equal = surface.vertices.take(first, axis=1)[:, None] == surface.vertices.take(second, axis=1)
@@ -92,7 +92,7 @@ def _shared_first(equal: Array, count: int) -> tuple[Array, Array]:
     return one % dim, other if count == 2 else (other[0] + np.arange(2)[:, None]) % dim
 
 
-def _nets(surface: Surface, facets: Array, order: Array) -> Array:
+def _nets(surface: BezierSurface, facets: Array, order: Array) -> Array:
     rows = _reorderings(surface.dim, surface.degree)[:, order[0], order[1]]
     return surface.net.reshape(surface.dim, -1).take(rows * len(surface) + facets, axis=1)
 

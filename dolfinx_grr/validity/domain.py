@@ -16,7 +16,7 @@ from dolfinx_grr.geometry.vectors import components, dot
 from dolfinx_grr.parallel import gather_all
 from dolfinx_grr.validity.cells import Cells
 from dolfinx_grr.validity.crossing import ROUNDING
-from dolfinx_grr.validity.surface import Surface, basis, exponents, normal
+from dolfinx_grr.validity.surface import BezierSurface, basis, exponents, normal
 
 # Points coincide when they are closer than this fraction of the shortest edge of a facet at either.
 COINCIDENT = 1e-6
@@ -81,7 +81,7 @@ class Domain:
         sides = [replace(s, nodes=s.nodes[:, mine]) for s, mine in zip(sides, single, strict=True) if mine.any()]
         return replace(domain, sides=tuple(sides))
 
-    def surface(self, points: Array, names: Array | None = None) -> Surface:
+    def surface(self, points: Array, names: Array | None = None) -> BezierSurface:
         """The boundary when its nodes are at `points`. Nodes of equal `names`, which are rows too, become one."""
         x, nets, vertices, spread = components(points), [], [], 0.0
         for sides in self.sides:
@@ -95,9 +95,9 @@ class Domain:
             nets += [at[:, :1] + matrix @ offsets for matrix in sides.matrices]
             spread = max(spread, sides.growth * np.abs(offsets).max())
         margin = ROUNDING * float(np.abs(x).max() + spread)
-        return Surface(np.concatenate(nets, axis=2), np.hstack(vertices), self.degree, margin)
+        return BezierSurface(np.concatenate(nets, axis=2), np.hstack(vertices), self.degree, margin)
 
-    def welded(self, points: Array) -> tuple[Surface, Array]:
+    def welded(self, points: Array) -> tuple[BezierSurface, Array]:
         """`surface`, less the facets that lie node for node against another; and the numbers of those that remain.
 
         Such are the lips of a slit, and the wall between two zones. They bound nothing.

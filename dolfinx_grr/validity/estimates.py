@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.geometry.vectors import adjugate, determinant, largest_stretch
 from dolfinx_grr.validity import bernstein
-from dolfinx_grr.validity.patches import contract, extremes
+from dolfinx_grr.validity.products import contract, extremes
 
 # From the gradient on some patches and its error (see `Patches.gradients`): two bounds on the least value on each.
 type Estimate = Callable[[Array, Array], tuple[Array, Array]]

@@ -14,7 +14,8 @@ from dolfinx_grr.geometry.boxtree import BoxTree
 from dolfinx_grr.geometry.vectors import adjugate, determinant
 from dolfinx_grr.spaces.basis import TensorBasis
 from dolfinx_grr.spaces.correction import Correction
-from dolfinx_grr.validity.patches import Patches, extremes
+from dolfinx_grr.validity.patches import Patches
+from dolfinx_grr.validity.products import extremes
 from dolfinx_grr.validity.region import BOUNDARY, INSIDE, OUTSIDE, Region
 
 # The proof is given up after about this many pairs, by dimension, or Bernstein coefficients: seconds of work at most.

@@ -18,7 +18,7 @@ from dolfinx_grr.parallel import gather_all
 from dolfinx_grr.validity.crossing import crossings
 from dolfinx_grr.validity.curved import meeting
 from dolfinx_grr.validity.domain import COINCIDENT, Domain
-from dolfinx_grr.validity.surface import Surface, restriction
+from dolfinx_grr.validity.surface import BezierSurface, restriction
 from dolfinx_grr.validity.winding import SurfaceSearch, star_shaped
 
 # Facets that meet in the unmoved mesh are drawn back into their cells by these fractions of their width, until they
@@ -73,7 +73,7 @@ class Overlaps:
     def _sheets(self) -> Array:
         return _sheets(self._domain.surface(self._domain.points), np.empty((0, 2), np.intp))
 
-    def _meeting(self, surface: Surface) -> Array:
+    def _meeting(self, surface: BezierSurface) -> Array:
         """The pairs of facets that may meet, shape (k, 2)."""
         rank, size = self._comm.rank, self._comm.size
         if surface.degree == 1:
@@ -99,7 +99,7 @@ class Overlaps:
         return _STRETCH * at_nodes[domain.vertices].max(axis=0)
 
 
-def _offenders(surface: Surface, pairs: Array, sheets: Array, depths: Array) -> Array:
+def _offenders(surface: BezierSurface, pairs: Array, sheets: Array, depths: Array) -> Array:
     """Which facets lie in another cell by more than their `depths`, given the `pairs` that meet."""
     offenders, excused = _buried(surface, sheets, depths), np.isinf(depths)
     pairs = pairs[~excused[pairs].all(axis=1)]
@@ -112,7 +112,7 @@ def _offenders(surface: Surface, pairs: Array, sheets: Array, depths: Array) -> 
     return offenders & ~excused
 
 
-def _buried(surface: Surface, sheets: Array, depths: Array) -> Array:
+def _buried(surface: BezierSurface, sheets: Array, depths: Array) -> Array:
     """Which facets belong to a sheet that lies in other cells, as a point just inside one facet of each tells."""
     buried = np.zeros(sheets.max() + 1, bool)
     if len(buried) > 1 and len(rest := np.flatnonzero(np.isfinite(depths))):
@@ -125,7 +125,7 @@ def _buried(surface: Surface, sheets: Array, depths: Array) -> Array:
     return buried[sheets]
 
 
-def _drawn_back(surface: Surface, depths: Array) -> Surface:
+def _drawn_back(surface: BezierSurface, depths: Array) -> BezierSurface:
     """The facets, shrunk and pushed into their cells. They share no corners any more."""
     dim, net = surface.dim, surface.net.copy()
     for depth in np.unique(depths):
@@ -136,7 +136,7 @@ def _drawn_back(surface: Surface, depths: Array) -> Surface:
     return replace(surface, net=net, vertices=np.arange(surface.vertices.size).reshape(dim, -1))
 
 
-def _sheets(surface: Surface, pairs: Array) -> Array:
+def _sheets(surface: BezierSurface, pairs: Array) -> Array:
     """Labels of the sets of facets along which the winding number cannot change.
 
     Facets are joined where just two share an edge (in 2D, an end), unless one of them is in the `pairs` that meet.

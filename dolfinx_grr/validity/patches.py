@@ -6,7 +6,7 @@ subdividing would lose everything: on the whole box its Bernstein coefficients d
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,21 +14,18 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from dolfinx_grr.arrays import Array, blocks
 from dolfinx_grr.geometry.vectors import doubles, ratio
-from dolfinx_grr.native import kernel
 from dolfinx_grr.spaces.axes import Axis, SplineAxis
 from dolfinx_grr.spaces.basis import TensorBasis
 from dolfinx_grr.spaces.correction import Correction
 from dolfinx_grr.validity import bernstein
+from dolfinx_grr.validity.products import contract
 
-_SOURCE = "validity/patches.c"
-# The compiled products work on four numbers at once, and need this much room past the end of an array.
-_SPILL = 3
 # Coefficients converted at a time, so that temporaries stay in cache.
 _BLOCK = 1 << 16
 # Directions of the collocation matrix weaker than this hold only magnified rounding (from degree 27 on).
 _CUTOFF = 1e-8
 # Rounding puts the nodes of a wall this far outside the box, relative to its sides. They count as on its face.
-_HAIR = 1e-9
+_ON_FACE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,10 +76,10 @@ class Patches:
     def covering(cls, basis: TensorBasis, coefficients: Array, lower: Array, upper: Array) -> "Patches":
         """The pieces that reach into the box from `lower` to `upper`, with more where that exceeds the basis's own."""
         lines, ranges = [], []
-        hair = _HAIR * np.subtract(basis.box.upper, basis.box.lower)
+        slack = _ON_FACE * np.subtract(basis.box.upper, basis.box.lower)
         for k, (axis, closed) in enumerate(zip(basis.axes, basis.closed_faces(coefficients), strict=True)):
             ends = np.asarray(axis.breaks if isinstance(axis, SplineAxis) else axis.breaks[[0, -1]], dtype=float)
-            before, after = int(lower[k] < ends[0] - hair[k]), int(upper[k] > ends[-1] + hair[k])
+            before, after = int(lower[k] < ends[0] - slack[k]), int(upper[k] > ends[-1] + slack[k])
             ends = np.r_[[lower[k]] * before, ends, [upper[k]] * after]
             lines.append(_Line(axis, ends, closed))
             ranges.append(np.flatnonzero((ends[1:] >= lower[k]) & (ends[:-1] <= upper[k])))
@@ -160,34 +157,6 @@ class Patches:
                 gradient += ((low + high)[..., block] / 2).reshape(dim, dim, -1, *[1] * dim)
                 error += (high - low)[..., block].max(axis=1) / 2
             yield gradient, error
-
-
-def contract(values: Array, matrices: Sequence[Array]) -> Array:
-    """Apply matrices (n or 1, p_k, q_k) to `values` (n, p_1, ..., p_d, *rest), giving (n, *rest, q_1, ..., q_d).
-
-    Each of the n is a product of its own, so its rounding does not depend on which others come with it.
-    """
-    count, rest = len(values), values.shape[1 + len(matrices) :]
-    layout, start, lengths = [], 0, [math.prod(values.shape[1:])]
-    for matrix, size in zip(matrices, values.shape[1:], strict=False):
-        p, q = matrix.shape[-2:]
-        if p != size or matrix.size not in (p * q, count * p * q):
-            raise ValueError(f"matrices of shape {matrix.shape} do not go with values of shape {values.shape}")
-        layout.append((p, q, start, 0 if matrix.size == p * q else p * q))
-        start, lengths = start + matrix.size, [*lengths, lengths[-1] // p * q]
-    packed, room = np.concatenate([*matrices, np.zeros(_SPILL)], axis=None), max(lengths) + _SPILL
-    result = np.empty((count, *rest, *[matrix.shape[-1] for matrix in matrices]))
-    kernel(_SOURCE, "contract")(
-        count, lengths[0], doubles(values), len(layout), np.array(layout), packed, room, np.empty(2 * room), result
-    )
-    return result
-
-
-def extremes(values: Array) -> tuple[Array, Array]:
-    """The least and the greatest along the last axis. NumPy reduces short rows slowly."""
-    least, greatest = np.empty(values.shape[:-1]), np.empty(values.shape[:-1])
-    kernel(_SOURCE, "extremes")(least.size, values.shape[-1], doubles(values), least, greatest)
-    return least, greatest
 
 
 @dataclass(frozen=True)

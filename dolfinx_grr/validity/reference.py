@@ -41,23 +41,15 @@ class Reference:
     """
 
     def __init__(self, mesh: "Mesh") -> None:
-        dim = mesh.topology.dim
-        if dim != mesh.geometry.dim:
-            kind = "a surface" if dim == 2 else "a line"
-            raise InputError(f"the mesh is {kind} mesh in {mesh.geometry.dim}D: it must fill a 2D or 3D domain")
-        if mesh.geometry.x.dtype != np.float64:
-            raise InputError(f"the mesh has {mesh.geometry.x.dtype} coordinates: create it with dtype float64")
-        self.comm, self.dim, self.cells = mesh.comm, dim, Cells.of(mesh)
-        self.x = mesh.geometry.x[:, :dim].copy()
-        self.count = mesh.topology.index_map(dim).size_global
-        if self.count == 0:
-            raise InputError("the mesh has no cells")
-        if self.comm.allreduce(not np.isfinite(self.x).all(), op=MPI.LOR):
-            raise InputError("the mesh has a NaN or infinite coordinate")
+        _check_geometry(mesh)
+        self.comm, self.dim, self.cells = mesh.comm, mesh.topology.dim, Cells.of(mesh)
+        self.x = mesh.geometry.x[:, : self.dim].copy()
+        self.count = mesh.topology.index_map(self.dim).size_global
         self.boundary = gather_boundary(mesh)
         self.size = extent(self.boundary.points)
         self.orientation, self.qualities = self.cells.inspect(self.x)
         self.numbers, self._true = input_numbers(mesh), true_cells(mesh)
+        # Signs and quality are judged on the true cells: the declared blocks of a split mesh, or else its own cells.
         self._blocks, self._true_x = self._true.cells if self._true else [self.cells], self._true_nodes(self.x)
         self._numbers = self._true.numbers if self._true else self.numbers
         self._signs, qualities = self._inspect(self.x) if self._true else (self.orientation, self.qualities)
@@ -68,11 +60,12 @@ class Reference:
             raise InputError(
                 f"the reference mesh is already folded: {flat} of its cells are flat or fold inside, such as {where}"
             )
+        # The rows of `x` that are on the boundary, and which of its points they are.
         self._rows, self._places = self.boundary.local_nodes(mesh)
         places = np.full(len(self.x), -1)
         places[self._rows] = self._places
         self.outer, places = self.cells.touching(places >= 0), self._true_nodes(places)
-        outer, start = [], 0
+        outer, start = [], 0  # For each block, its cells at the boundary with their signs.
         for cells in self._blocks:
             chosen = cells.touching(places >= 0) if self._true else self.outer
             outer.append((cells.select(chosen), self._signs[start + chosen]))
@@ -195,6 +188,20 @@ class Reference:
         change = volumes.sum() - sum(signs @ cells.straight_volumes(gathered) for cells, signs in outer)
         total, squares = reduce_all(self.comm, np.array([change, volumes @ volumes]))
         return bool(abs(total) > 1e-11 * (1 + np.sqrt(squares)))
+
+
+def _check_geometry(mesh: "Mesh") -> None:
+    """Raise an InputError unless the mesh fills a domain and has finite double coordinates. Collective."""
+    dim, x = mesh.topology.dim, mesh.geometry.x
+    if dim != mesh.geometry.dim:
+        kind = "a surface" if dim == 2 else "a line"
+        raise InputError(f"the mesh is {kind} mesh in {mesh.geometry.dim}D: it must fill a 2D or 3D domain")
+    if x.dtype != np.float64:
+        raise InputError(f"the mesh has {x.dtype} coordinates: create it with dtype float64")
+    if mesh.topology.index_map(dim).size_global == 0:
+        raise InputError("the mesh has no cells")
+    if mesh.comm.allreduce(not np.isfinite(x[:, :dim]).all(), op=MPI.LOR):
+        raise InputError("the mesh has a NaN or infinite coordinate")
 
 
 def input_numbers(mesh: "Mesh") -> Array:

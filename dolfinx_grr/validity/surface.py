@@ -21,7 +21,7 @@ _CHILDREN = {
 
 
 @dataclass(frozen=True, eq=False)
-class Surface:
+class BezierSurface:
     """Segments in 2D or triangles in 3D, all of one degree, with normals that leave the mesh.
 
     Attributes:
@@ -43,11 +43,11 @@ class Surface:
     def __len__(self) -> int:
         return self.net.shape[2]
 
-    def select(self, indices: Array) -> "Surface":
+    def select(self, indices: Array) -> "BezierSurface":
         """Some of the facets."""
         return replace(self, net=self.net.take(indices, axis=2), vertices=self.vertices.take(indices, axis=1))
 
-    def halves(self) -> "Surface":
+    def halves(self) -> "BezierSurface":
         """The 2 or 4 parts of each facet. Part c of facet i is number c n + i."""
         children, names = _CHILDREN[self.dim], self.vertices.astype(np.uint64)
         parts = [restriction(self.degree, np.eye(self.dim)[child].mean(axis=1)) @ self.net for child in children]

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.geometry.boxtree import BoxTree
 from dolfinx_grr.geometry.vectors import cross, determinant, dot
-from dolfinx_grr.validity.surface import Surface, differences, normal
+from dolfinx_grr.validity.surface import BezierSurface, differences, normal
 
 # The winding number of a point that is on the surface, to rounding. It is larger than any true one.
 UNKNOWN = 1 << 30
@@ -18,7 +18,7 @@ _ROUNDING = 16 * np.finfo(float).eps
 class SurfaceSearch:
     """Queries on one closed surface. Points and corners of boxes have shape (d, q)."""
 
-    def __init__(self, surface: Surface) -> None:
+    def __init__(self, surface: BezierSurface) -> None:
         self.surface = surface
 
     @functools.cached_property
@@ -85,7 +85,7 @@ class SurfaceSearch:
         return np.where(grazing, UNKNOWN, counts)
 
 
-def star_shaped(surface: Surface) -> bool:
+def star_shaped(surface: BezierSurface) -> bool:
     """Whether each ray from the mean of the corners meets the surface just once: then it bounds one body, once.
 
     Every point of every facet must face away from that centre, and the angles must add up to one full turn or sphere.

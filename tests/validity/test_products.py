@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dolfinx_grr.validity.patches import contract, extremes
+from dolfinx_grr.validity.products import contract, extremes
 
 pytestmark = pytest.mark.serial
 

@@ -1,4 +1,4 @@
-/* The inner loops of patches.py. Each patch is worked on its own, so its rounding does not depend on the others. */
+/* The inner loops of products.py. Each patch is worked on its own, so its rounding does not depend on the others. */
 
 #include <math.h>
 #include <string.h>
