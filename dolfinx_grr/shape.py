@@ -89,7 +89,7 @@ class Shape:
 
 
 @dataclass(frozen=True, eq=False)
-class Wall(Shape):
+class OrientedShape(Shape):
     """A part of a mesh's boundary: a shape whose facets are known, and oriented."""
 
     facets: Array

@@ -1,4 +1,4 @@
-"""Connected components, and which facets are neighbours."""
+"""Connected components, rows grouped by such labels, and which facets are neighbours."""
 
 import numpy as np
 
@@ -15,6 +15,17 @@ def connect(count: int, first: Array, second: Array) -> Array:
     if len(first) != len(second) or kernel(_SOURCE, "connect_all")(int(count), len(first), first, second, labels):
         raise ValueError(f"the edges are not those of a graph with {count} vertices")
     return labels
+
+
+def groups(labels: Array) -> list[Array]:
+    """The rows that hold each label, by rising label."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(labels) else []
+
+
+def sums(labels: Array, values: Array, count: int = 0) -> Array:
+    """The sum of the rows of `values` (n, d) for each label."""
+    return np.column_stack([np.bincount(labels, column, count) for column in values.T])
 
 
 def joints(facets: Array) -> tuple[Array, Array]:

@@ -6,8 +6,8 @@ from dolfinx_grr.arrays import Array
 from dolfinx_grr.geometry.distance import facet_normals
 from dolfinx_grr.geometry.graph import connect, joints
 
-# Facets that meet at a larger angle belong to different patches.
-_SMOOTH = np.cos(np.radians(38))
+# Facets that meet at a larger angle belong to different patches, and do not share their normals.
+SMOOTH = np.cos(np.radians(38))
 
 
 def connected_pieces(facets: Array) -> Array:
@@ -23,7 +23,7 @@ def smooth_patches(points: Array, facets: Array) -> Array:
     shared = np.flatnonzero(np.diff(keys[order]) == 0)
     one, other = order[shared] // dim, order[shared + 1] // dim
     normals = facet_normals(points, facets)
-    smooth = np.einsum("ni,ni->n", normals[one], normals[other]) > _SMOOTH
+    smooth = np.einsum("ni,ni->n", normals[one], normals[other]) > SMOOTH
     return connect(len(facets), one[smooth], other[smooth])
 
 

@@ -6,23 +6,20 @@ told apart, so each grid cell of about that width acts as one heavy point, and t
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_grr.arrays import Array, as_points, blocks, lengths
 from dolfinx_grr.errors import InputError
+from dolfinx_grr.matching.mixture import BLOCK, Mixture, outlier_term
 from dolfinx_grr.matching.thinning import cells, grid, intrinsic, lottery, thin
 
-# Entries in one block of a table of pairs: it stays in cache. Problems of one block are solved exactly.
-_BLOCK = 2**17
 # Heavy points on the coarsest grid: a pair of such clouds is about one block.
 _COARSEST = 250
 # A grid serves while its cells are narrower than this many σ: a Gaussian still spans several of them.
 _WIDEST = 2.0
-# On such a grid, or among points further apart still, this many centres hold nearly all of a Gaussian's weight.
-_NEIGHBOURS = 20
 # Pivots are sought among this many points. A kernel that needs more is far past any affordable rank.
 _PIVOT_CANDIDATES = 2000
 # The kernel is approximated to this accuracy, which keeps its factor well clear of rounding.
@@ -33,10 +30,10 @@ _LEAST_VARIANCE = 1e-14
 
 @dataclass(frozen=True, eq=False)
 class Drift:
-    """The result of coherent point drift. Calling it gives the displacement v(x), shape (m, d), at any points.
+    """The result of coherent point drift.
 
     Attributes:
-        points: The moved source points x + v(x), shape (n, d).
+        points: The moved source points, shape (n, d).
         variance: The mixture's final σ², in the caller's units.
         iterations: Steps of expectation-maximization taken.
     """
@@ -44,12 +41,6 @@ class Drift:
     points: Array
     variance: float
     iterations: int
-    _centres: Array = field(repr=False)
-    _weights: Array = field(repr=False)
-    _beta: float = field(repr=False)
-
-    def __call__(self, x: ArrayLike) -> Array:
-        return _field(as_points(x, "the points", self.points.shape[1]), self._centres, self._weights, self._beta)
 
 
 def coherent_point_drift(
@@ -101,10 +92,10 @@ def coherent_point_drift(
             continue
         basis = _kernel(centres, xs[pivots]) @ inverse
         moved, weights, settled = centres + basis @ coefficients, np.full(centres.shape, np.inf), False
-        mixture = _Mixture(masses, data, counts, truncated=len(centres) * len(data) > 2 * _BLOCK)
+        mixture = Mixture(masses, data, counts, truncated=len(centres) * len(data) > 2 * BLOCK)
         while iterations < max_iterations and not settled and variance >= (width / _WIDEST) ** 2:
             iterations += 1
-            p1, pt1, py, gap = mixture.expect(moved, variance, _uniform(w, len(x), len(y), variance, dim))
+            p1, pt1, py, gap = mixture.expect(moved, variance, outlier_term(w, len(x), len(y), variance, dim))
             if gap < tolerance / 10 and width == 0:
                 break
             if p1.sum() == 0:
@@ -124,85 +115,13 @@ def coherent_point_drift(
             break
     weights = beta * inverse @ coefficients
     points = x + _field(x, x[pivots], weights, beta)
-    return Drift(points, float(variance * beta**2), iterations, x[pivots], weights, beta)
-
-
-def posterior(moved: Array, target: Array, variance: float, w: float = 0.0) -> tuple[Array, Array, Array]:
-    """The E-step: P1 (n,), Pᵀ1 (q,) and PY (n, d), where P[i, j] is the chance that target j came from `moved` i.
-
-    Exact, in flat memory and time n q. The outliers' density is the paper's 1 / q, in the caller's units.
-    """
-    origin = moved.mean(axis=0)
-    mixture = _Mixture(np.ones(len(moved)), target - origin, np.ones(len(target)), truncated=False)
-    uniform = _uniform(w, len(moved), len(target), variance, moved.shape[1])
-    p1, pt1, py, _ = mixture.expect(moved - origin, variance, uniform)
-    return p1, pt1, py + p1[:, None] * origin
-
-
-def _uniform(w: float, sources: int, targets: int, variance: float, dim: int) -> float:
-    """The outliers' term c in the denominator of the posterior."""
-    return w / (1 - w) * sources / targets * (2 * np.pi * variance) ** (dim / 2)
-
-
-class _Mixture:
-    """E-steps between centres of given masses and data of given counts. Keeps neighbours from step to step."""
-
-    def __init__(self, masses: Array, data: Array, counts: Array, truncated: bool) -> None:
-        self.masses, self.data, self.counts = masses, data, counts
-        self.truncated = truncated and len(masses) > _NEIGHBOURS
-        self.moments = np.column_stack([data, np.ones(len(data))])
-        self.searched: Array | None = None
-
-    def expect(self, moved: Array, variance: float, uniform: float) -> tuple[Array, Array, Array, float]:
-        """P1, Pᵀ1, PY, and the largest distance from a datum to the centres."""
-        sums, pt1, gap = np.zeros((len(moved), moved.shape[1] + 1)), np.empty(len(self.data)), 0.0
-        for rows, table in self._squared_distances(moved, variance):
-            # Measured from the nearest centre, so that a far datum does not underflow to 0 / 0.
-            nearest = table.min(axis=0)
-            table -= nearest
-            table *= -0.5 / variance
-            np.exp(np.maximum(table, -60, out=table), out=table)
-            total = np.einsum("kq,kq->q", table, self.masses[self.near]) if self.truncated else self.masses @ table
-            share = self.counts[rows] / (total + uniform * np.exp(np.minimum(nearest / (2 * variance), 600)))
-            pt1[rows] = share * total
-            moments = share[:, None] * self.moments[rows]
-            if self.truncated:
-                self.pattern.data = table.T.ravel()
-                sums += self.pattern @ moments
-            else:
-                sums += table @ moments
-            gap = max(gap, nearest.max())
-        sums *= self.masses[:, None]
-        return sums[:, -1], pt1, sums[:, :-1], np.sqrt(gap)
-
-    def _squared_distances(self, moved: Array, variance: float) -> Iterator[tuple[slice, Array]]:
-        """Tables with a column for each datum, and a row for each centre or for each of the datum's neighbours."""
-        from scipy.sparse import csc_array
-        from scipy.spatial import KDTree
-        from scipy.spatial.distance import cdist
-
-        if not self.truncated:
-            for rows in blocks(len(self.data), max(_BLOCK // len(moved), 1)):
-                yield rows, cdist(moved, self.data[rows], "sqeuclidean")
-            return
-        # Neighbours reach out to several σ, so a move of less than one σ changes only those of little weight.
-        if self.searched is None or np.quantile(lengths(moved - self.searched), 0.99) > np.sqrt(variance):
-            near = KDTree(moved, balanced_tree=False).query(self.data, _NEIGHBOURS)[1]
-            starts = np.arange(len(near) + 1) * _NEIGHBOURS
-            self.pattern = csc_array((np.ones(near.size), near.ravel(), starts), shape=(len(moved), len(near)))
-            self.searched, self.near = moved, near.T.copy()
-        table = np.zeros(self.near.shape)
-        for centre, datum in zip(moved.T.copy(), self.data.T.copy(), strict=True):
-            offset = centre[self.near]
-            offset -= datum
-            table += np.square(offset, out=offset)
-        yield slice(None), table
+    return Drift(points, float(variance * beta**2), iterations)
 
 
 def _levels(x: Array, y: Array, resolution: int) -> Iterator[tuple[float, tuple[Array, Array], tuple[Array, Array]]]:
     """The cell width and both clouds as (points, masses), from coarse to fine. The last level has width 0."""
     clouds = [(points, np.ones(len(points))) for points in (x, y)]
-    if len(x) * len(y) > _BLOCK:
+    if len(x) * len(y) > BLOCK:
         for i, (points, masses) in enumerate(clouds):
             if len(points) > 1.5 * resolution:
                 clouds[i] = _merge(points, masses, grid(intrinsic(points), resolution)[1])
@@ -234,7 +153,7 @@ def _kernel(x: Array, centres: Array) -> Array:
 
 def _field(x: Array, centres: Array, weights: Array, beta: float) -> Array:
     values = np.empty_like(x)
-    for rows in blocks(len(x), max(_BLOCK // len(centres), 1)):
+    for rows in blocks(len(x), max(BLOCK // len(centres), 1)):
         values[rows] = _kernel((x[rows] - centres[0]) / beta, (centres - centres[0]) / beta) @ weights
     return values
 

@@ -12,6 +12,8 @@ from dolfinx_grr.matching.thinning import thin
 
 # Known pairs that are fitted from the start.
 _PAIRS = 1500
+# No detail is asked for between points that are farther apart than this, in units of the moving boundary's size.
+_WIDEST_SPACING = 0.1
 
 
 class Matches(NamedTuple):
@@ -96,7 +98,7 @@ class Matcher(ABC):
 
     @abstractmethod
     def first(self) -> Matches:
-        """The pairs to begin with. A target's matcher also takes the motion of an earlier fit, to carry on from it."""
+        """The pairs to begin with."""
 
     @abstractmethod
     def match(self, motion: Motion) -> Matches:
@@ -116,14 +118,14 @@ class Pairs(Matcher):
     def __init__(self, source: Array, target: Array, weight: float = 1.0) -> None:
         self.source, self.target, self._weight = source, target, weight
 
-    def first(self, motion: Motion | None = None) -> Matches:
+    def first(self) -> Matches:
         return self._fitted
 
     def match(self, motion: Motion) -> Matches:
         if len(self._rows) < len(self.source):
-            misses = lengths(motion(self.source) - self.target)
-            if len(worse := np.flatnonzero(misses > 1.1 * misses[self._rows].max())):
-                self._rows = np.union1d(self._rows, worse[np.argsort(-misses[worse])[: len(self._rows) // 2]])
+            rows = with_worst_misses(self._rows, lengths(motion(self.source) - self.target))
+            if len(rows) > len(self._rows):
+                self._rows = rows
                 self.__dict__.pop("_fitted", None)
         return self._fitted
 
@@ -138,9 +140,19 @@ class Pairs(Matcher):
 
     @cached_property
     def _fitted(self) -> Matches:
-        from scipy.spatial import KDTree
-
         source, zeros = self.source[self._rows], np.zeros(len(self._rows))
-        spacing = np.minimum(KDTree(source).query(source, [2])[0][:, 0], 0.1)
         weights = zeros + self._weight / len(source)
-        return Matches(source, self.target[self._rows], np.zeros_like(source), weights, spacing, zeros)
+        return Matches(source, self.target[self._rows], np.zeros_like(source), weights, spacing_of(source), zeros)
+
+
+def spacing_of(points: Array) -> Array:
+    """The distance from each point to the next, as `Matches.spacing` wants it."""
+    from scipy.spatial import KDTree
+
+    return np.minimum(KDTree(points).query(points, [2])[0][:, 0], _WIDEST_SPACING)
+
+
+def with_worst_misses(rows: Array, misses: Array, rounding: float = 0.0) -> Array:
+    """The `rows` that are fitted, and up to half as many more whose `misses` clearly exceed all of theirs."""
+    worse = np.flatnonzero(misses > 1.1 * misses[rows].max() + rounding)
+    return np.union1d(rows, worse[np.argsort(-misses[worse])[: len(rows) // 2]])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_grr.arrays import Array, Motion
-from dolfinx_grr.shape import Shape, Wall
+from dolfinx_grr.shape import OrientedShape, Shape
 
 POSES = ("auto", "none", "rigid", "similarity")
 # A boundary this near to the target, in units of its size, lies on it already: no search could improve on that.
@@ -40,7 +40,7 @@ class MatchProblem:
         tags: A number for each facet. Where it changes, the mesh has a border that the rim of a target may take.
     """
 
-    boundary: Wall
+    boundary: OrientedShape
     parts: Sequence[Part]
     landmarks: tuple[Array, Array]
     unbound: bool

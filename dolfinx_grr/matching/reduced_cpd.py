@@ -4,7 +4,7 @@ import numpy as np
 
 from dolfinx_grr.arrays import Array, lengths
 from dolfinx_grr.errors import InputError
-from dolfinx_grr.matching.cpd import posterior
+from dolfinx_grr.matching.mixture import posterior
 from dolfinx_grr.matching.thinning import thin
 
 # Each step meets every pair of points, and a few modes are settled by this many on each side.

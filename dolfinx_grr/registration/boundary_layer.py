@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx_grr.arrays import Array, Motion, lengths, unit
 from dolfinx_grr.geometry.boundary import Boundary
 from dolfinx_grr.geometry.distance import facet_normals
+from dolfinx_grr.geometry.graph import sums
 from dolfinx_grr.parallel import gather_all
 from dolfinx_grr.validity.reference import Reference
 
@@ -56,9 +57,9 @@ class FirstCells:
         return (float(ratios.min()), float(ratios.max())), float(np.degrees(np.abs(turns).max()))
 
     def _measure(self, points: Array, tips: Array) -> tuple[Array, Array]:
+        """The height of each edge, and the sine of its angle to the wall."""
         facets = self.wall.facets
-        columns = facet_normals(points, facets).T.repeat(facets.shape[1], axis=1)
-        normals = unit(np.column_stack([np.bincount(facets.ravel(), column) for column in columns]))[self.rows]
+        normals = unit(sums(facets.ravel(), facet_normals(points, facets).repeat(facets.shape[1], axis=0)))[self.rows]
         edges = tips - points[self.rows]
         heights = np.abs(np.einsum("ni,ni->n", edges, normals))
         return heights, np.minimum(heights / np.maximum(lengths(edges), np.finfo(float).tiny), 1)

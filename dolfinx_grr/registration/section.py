@@ -13,7 +13,7 @@ from dolfinx_grr.matching.planar.matcher import PlanarMatcher
 from dolfinx_grr.matching.problem import MatchProblem, Part
 from dolfinx_grr.registration.targets import join
 from dolfinx_grr.registration.walls.periodic import PeriodicPair
-from dolfinx_grr.shape import Shape, Wall
+from dolfinx_grr.shape import OrientedShape, Shape
 
 # Lengths are in units of the size of the moving boundary.
 # Points this close to a plane or to each other are on it, or the same: files keep six digits or so.
@@ -61,7 +61,7 @@ class Section:
     def lift_vectors(self, vectors: Array) -> Array:
         return vectors @ self._axes
 
-    def outline(self, shape: Shape, level: float = 0.0) -> Wall | None:
+    def outline(self, shape: Shape, level: float = 0.0) -> OrientedShape | None:
         """The edges of a surface that lie at some height over the plane, each once; None if there are none."""
         assert shape.facets is not None
         on = np.abs(self.heights(shape.points) - level) <= _SAME
@@ -69,7 +69,7 @@ class Section:
         edges = edges[on[edges].all(axis=1) & ~on[shape.facets].all(axis=1).repeat(3)]
         edges = edges[np.sort(np.unique(np.sort(edges, axis=1), axis=0, return_index=True)[1])]
         used, segments = np.unique(edges, return_inverse=True)
-        return Wall(self.flatten(shape.points[used]), segments.reshape(-1, 2)) if len(edges) else None
+        return OrientedShape(self.flatten(shape.points[used]), segments.reshape(-1, 2)) if len(edges) else None
 
     def heights(self, points: Array) -> Array:
         return (points - self._origin) @ self._normal
@@ -99,7 +99,7 @@ class SectionMatcher(Matcher):
     def __init__(self, section: Section, problem: MatchProblem) -> None:
         self._section, self.pose, self.placement = section, Similarity.identity(3), Similarity.identity(3)
         boundary, parts = problem.boundary, []
-        outlines: list[Wall] = []
+        outlines: list[OrientedShape] = []
         for part in problem.parts:
             if (outline := section.outline(Shape(boundary.points, boundary.facets[part.rows]))) is None:
                 raise NotPlanar
@@ -109,7 +109,7 @@ class SectionMatcher(Matcher):
         whole = join(outlines)
         flat = replace(
             problem,
-            boundary=Wall(whole.points, np.asarray(whole.facets)),
+            boundary=OrientedShape(whole.points, np.asarray(whole.facets)),
             parts=parts,
             landmarks=(section.flatten(problem.landmarks[0]), section.flatten(problem.landmarks[1])),
             start=None if problem.start is None else self.flattened(section, problem.start),
@@ -127,7 +127,7 @@ class SectionMatcher(Matcher):
         self.noise, self.outliers, self.notes = planar.noise, planar.outliers, planar.notes
         self.cloud = (section.lift(planar.cloud) + section.pair.carry(section.lift(planar.cloud))) / 2
 
-    def first(self, motion: Motion | None = None) -> Matches:
+    def first(self) -> Matches:
         return self._lifted(self._planar.first())
 
     def match(self, motion: Motion) -> Matches:
@@ -143,11 +143,8 @@ class SectionMatcher(Matcher):
 
     def _lifted(self, matches: Matches) -> Matches:
         section, pair = self._section, self._section.pair
-        source, target, normal = (
-            section.lift(matches.source),
-            section.lift(matches.target),
-            section.lift_vectors(matches.normal),
-        )
+        source, target = section.lift(matches.source), section.lift(matches.target)
+        normal = section.lift_vectors(matches.normal)
         front = matches._replace(source=source, target=target, normal=normal, weight=matches.weight / 2)
         back = front._replace(source=pair.carry(source), target=pair.carry(target), normal=normal @ pair.rotation.T)
         return Matches.join([front, back])

@@ -13,7 +13,7 @@ from dolfinx_grr.registration.knots import Knots
 from dolfinx_grr.registration.map import Map
 from dolfinx_grr.registration.walls.roles import Roles
 from dolfinx_grr.registration.walls.setup import WallSetup
-from dolfinx_grr.shape import Wall
+from dolfinx_grr.shape import OrientedShape
 from dolfinx_grr.spaces.axes import SplineAxis
 from dolfinx_grr.validity.reference import Reference
 
@@ -40,7 +40,7 @@ class MeshSetup:
         self.mesh, self.reference, self.roles = mesh, Reference.of(mesh), roles
         self.wall_setup = setup = WallSetup.of(self.reference, roles, pair_thin)
         self.frame, self.walls, self.thin = setup.frame, setup.walls, setup.thin
-        self.boundary = Wall(self.frame.inward(roles.moving.points), roles.moving.facets)
+        self.boundary = OrientedShape(self.frame.inward(roles.moving.points), roles.moving.facets)
         self.defaults = Defaults.of(self.reference.dim if self.walls.thin_axis is None else 2)
 
     @cached_property

@@ -5,7 +5,8 @@ from scipy.spatial.distance import cdist
 from dolfinx_grr.arrays import lengths, unit
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.examples import bent_ellipsoid
-from dolfinx_grr.matching.cpd import coherent_point_drift, posterior
+from dolfinx_grr.matching.cpd import coherent_point_drift
+from dolfinx_grr.matching.mixture import posterior
 
 pytestmark = pytest.mark.serial
 
@@ -46,7 +47,6 @@ def test_follows_the_dense_algorithm(dim, w, steps):
     assert drift.iterations == steps
     assert np.abs(drift.points - moved).max() < 1e-6
     assert drift.variance == pytest.approx(variance, rel=1e-6)
-    assert np.allclose(x + drift(x), drift.points)
 
 
 def test_posterior_in_blocks_is_the_dense_one():

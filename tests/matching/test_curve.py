@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from dolfinx_grr.errors import InputError
-from dolfinx_grr.matching.planar.tracing import find_corners, smooth_curve
+from dolfinx_grr.matching.planar.tracing import find_corners
+from dolfinx_grr.matching.planar.tracing.curve import interpolate
 
 pytestmark = pytest.mark.serial
 
@@ -12,6 +12,11 @@ pytestmark = pytest.mark.serial
 def ellipse(count, width=1.0):
     t = 2 * np.pi * np.arange(count) / count
     return np.c_[np.cos(t), width * np.sin(t)]
+
+
+def smooth_curve(points, closed, corners=None):
+    corners = find_corners(points, closed) if corners is None else corners
+    return interpolate(points, closed, corners, np.zeros(len(points), bool))
 
 
 def test_interpolation_converges_at_fourth_order_or_better():
@@ -22,7 +27,7 @@ def test_interpolation_converges_at_fourth_order_or_better():
 
 def test_given_points_are_vertices_and_a_clockwise_loop_is_reversed():
     points = ellipse(20, 0.5)[::-1]
-    curve = smooth_curve(np.vstack([points[0], points, points[0]]), True)
+    curve = smooth_curve(points, True)
     at = [np.flatnonzero((curve.points == point).all(axis=1)).item() for point in points]
     assert at[0] == 0
     assert at[1:] == sorted(at[1:], reverse=True)
@@ -51,8 +56,3 @@ def test_an_open_curve_ends_at_its_end_points_which_are_no_corners():
     curve = smooth_curve(points, False)
     np.testing.assert_array_equal(curve.points[[0, -1]], points[[0, -1]])
     assert len(curve.corners) == 0
-
-
-def test_two_points_make_no_loop():
-    with pytest.raises(InputError, match="through 2 points"):
-        smooth_curve(ellipse(2), True)

@@ -5,7 +5,7 @@ import pytest
 
 from dolfinx_grr.matching.planar.matcher import PlanarMatcher
 from dolfinx_grr.matching.problem import MatchProblem, Part
-from dolfinx_grr.shape import Shape, Wall
+from dolfinx_grr.shape import OrientedShape, Shape
 
 pytestmark = pytest.mark.serial
 NO_LANDMARKS = np.empty((0, 2)), np.empty((0, 2))
@@ -23,7 +23,9 @@ def outline(name):
         z = (z + 1 / z) / 4
     else:
         z = np.exp(1j * angle) * (0.5 if name == "circle" else 0.5 / np.maximum(abs(np.cos(angle)), abs(np.sin(angle))))
-    return Wall(np.column_stack([z.real, z.imag]), np.column_stack([np.arange(120), np.roll(np.arange(120), -1)]))
+    return OrientedShape(
+        np.column_stack([z.real, z.imag]), np.column_stack([np.arange(120), np.roll(np.arange(120), -1)])
+    )
 
 
 @pytest.mark.parametrize("free", [False, True])
@@ -43,5 +45,3 @@ def test_matches_and_pose_carry_on_from_an_earlier_fit():
     matcher = matcher_of(wall, turned(wall.points), True, turned)
     first = matcher.first()
     assert np.abs(matcher.placement(first.target) - turned(first.source)).max() < 1e-12
-    again = matcher.first(np.negative)
-    assert np.abs(again.target + again.source).max() < 1e-12

@@ -4,6 +4,7 @@ import numpy as np
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.matching.planar.tracing import Curve, find_corners
+from dolfinx_grr.matching.planar.tracing.polygon import area
 
 
 def chains(points: Array, segments: Array) -> list[Curve]:
@@ -23,14 +24,13 @@ def chains(points: Array, segments: Array) -> list[Curve]:
         line = points[walk[: len(walk) - closed]]
         if closed and area(line) < 0:
             line = line[::-1]
-        curves.append(Curve(line, closed, find_corners(line, closed), np.zeros(len(line), bool)))
+        curves.append(through_nodes(line, closed))
     return sorted(curves, key=lambda curve: not curve.closed)
 
 
-def area(loop: Array) -> float:
-    """Positive if the loop runs counter-clockwise."""
-    x, y = (loop - loop[0]).T
-    return float(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2
+def through_nodes(nodes: Array, closed: bool) -> Curve:
+    """The polyline through a mesh's nodes (n, 2) in order, with its corners."""
+    return Curve(nodes, closed, find_corners(nodes, closed), np.zeros(len(nodes), bool))
 
 
 def segments_of(curves: list[Curve] | tuple[Curve, ...]) -> tuple[Array, Array]:

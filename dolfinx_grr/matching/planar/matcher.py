@@ -10,9 +10,9 @@ from dolfinx_grr.geometry.distance import Locator
 from dolfinx_grr.matching.align import Similarity, fit_similarity
 from dolfinx_grr.matching.matches import Distances, Matcher, Matches
 from dolfinx_grr.matching.planar.assignment import assign, even_points, outline_for, stretches
-from dolfinx_grr.matching.planar.chains import chains, segments_of
+from dolfinx_grr.matching.planar.chains import chains, segments_of, through_nodes
 from dolfinx_grr.matching.planar.places import Places
-from dolfinx_grr.matching.planar.tracing import Curve, Outline, find_corners
+from dolfinx_grr.matching.planar.tracing import Curve, Outline
 from dolfinx_grr.matching.planar.track import Track, tapered
 from dolfinx_grr.matching.pose import Pose, find_pose, shared_normals
 from dolfinx_grr.matching.problem import ON_TARGET, MatchProblem
@@ -63,8 +63,7 @@ class PlanarMatcher(Matcher):
             curves = [replace(curve, points=back(curve.points)) for curve in outline.curves]
             if problem.partial:
                 for index, rows, curve in stretches(moved, curves):
-                    line = part_sources[index].points[rows]
-                    chain = Curve(line, curve.closed, find_corners(line, curve.closed), np.zeros(len(line), bool))
+                    chain = through_nodes(part_sources[index].points[rows], curve.closed)
                     self._add(chain, curve, moved[index].points[rows], turning=False)
             else:
                 for chain, curve, begun in zip(part_sources, assign(moved, curves), moved, strict=True):
@@ -75,10 +74,7 @@ class PlanarMatcher(Matcher):
         self.noise = max(outline.noise for outline in outlines) * back.scale
         self._weight = 1 / sum(len(chain.points) for chain in self._chains)
 
-    def first(self, motion: Motion | None = None) -> Matches:
-        if motion is not None:
-            for places in self._places:
-                places.carry_on(motion(places.nodes))
+    def first(self) -> Matches:
         return Matches.join([places.matches(self._weight, 2 * self.noise) for places in self._places])
 
     def match(self, motion: Motion) -> Matches:

@@ -31,12 +31,12 @@ class Places:
         if moved is None:
             self._begin(*pair_curves(source, track, marks, turning=turning))
         else:
-            self.carry_on(moved)
+            self._begin_near(moved)
         steps = np.diff(source.arc)
         self.spacing = np.minimum(steps, np.roll(steps, 1)) if source.closed else np.append(steps, steps[-1])
 
-    def carry_on(self, moved: Array) -> None:
-        """Begin anew from the feet of nodes that are near the track."""
+    def _begin_near(self, moved: Array) -> None:
+        """Begin from the feet of nodes that are near the track."""
         source, track, no_marks = Track(replace(self._source, points=moved)), self.track, (np.empty(0), np.empty(0))
         feet = track.feet(moved)[0]
         feet = np.unwrap(feet, period=track.length) if track.closed else feet

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array, lengths, unit
+from dolfinx_grr.arrays import Array, lengths
 from dolfinx_grr.matching.surface.skin import MovedSkin, Pulls, Skin
-from dolfinx_grr.matching.surface.triangulation import centre_and_radius
+from dolfinx_grr.matching.surface.triangulation import circle_of
 from dolfinx_grr.matching.thinning import thin
 
 # The most nodes of a cap that are pulled, and of its rim that they follow.
@@ -33,7 +33,5 @@ class Cap:
 
     def _measure(self, points: Array) -> tuple[Array, Array, float]:
         """The heights of the inner nodes, the direction in which they count, and the radius of the rim."""
-        start, stop = points[self._skin.mesh.sides[self._skin.mesh.on_rim].T]
-        centre, radius = centre_and_radius((start + stop) / 2, lengths(stop - start))
-        normal = unit(np.cross(start - centre, stop - centre).sum(axis=0))
+        _, radius, normal = circle_of(points, self._skin.mesh.sides[self._skin.mesh.on_rim])
         return (points[self._inner] - self._weights @ points[self._rim]) @ normal, normal, radius

@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx_grr.arrays import Array, extent
 from dolfinx_grr.geometry.nearest import PointTree
 from dolfinx_grr.matching.neighbours import Neighbours
-from dolfinx_grr.matching.surface.patches import QUADRATIC, Patches, fit
+from dolfinx_grr.matching.surface.patches import QUADRATIC, HeightPatches, fit
 from dolfinx_grr.matching.thinning import cells, independent, intrinsic
 
 # Points in a patch of a clean cloud, twice a cubic's coefficients, and the most in a noisy one.
@@ -84,7 +84,7 @@ def anchors(points: Array, count: int) -> Array:
     return independent(np.sort(pairs, axis=1), len(points))
 
 
-def leeway(patches: Patches, noise: float) -> Array:
+def leeway(patches: HeightPatches, noise: float) -> Array:
     """How far from each patch a point may lie and still belong to it."""
     return np.maximum(np.maximum(4.5 * noise, 4 * patches.misfit), 0.03 * patches.radius)
 

@@ -19,7 +19,7 @@ from dolfinx_grr.matching.surface.clean import (
     without_lines,
 )
 from dolfinx_grr.matching.surface.graph import orient
-from dolfinx_grr.matching.surface.patches import CUBIC, QUADRATIC, QUARTIC, Patches, fit
+from dolfinx_grr.matching.surface.patches import CUBIC, QUADRATIC, QUARTIC, HeightPatches, fit
 from dolfinx_grr.matching.surface.sides import crease_points, keep_to_one_side, meet, other_sides, taper
 from dolfinx_grr.matching.thinning import scatter
 
@@ -71,7 +71,7 @@ class CloudSurface(Surface):
     def _fit(self, tree: PointTree, near: Neighbours, count: int) -> None:
         """Fit patches of a low degree, which cannot hide a crease, then raise it where the surface is smooth."""
 
-        def around(centres: Array, size: int, terms: int) -> Patches:
+        def around(centres: Array, size: int, terms: int) -> HeightPatches:
             distance, index = tree.query(centres, min(size, tree.n))
             return fit(tree.data, index, distance[:, -1], taper(distance, self.noise), terms)
 
@@ -203,7 +203,7 @@ class CloudSurface(Surface):
             cut[rows, side] = True
             both = cut[rows, 1 - side]
             for some, sides in ((rows[~both], [side]), (rows[both], [0, 1])):
-                walls: list[Patches] = [self._patches[mates[some, i]] for i in sides]
+                walls: list[HeightPatches] = [self._patches[mates[some, i]] for i in sides]
                 point[some], normals = meet([patches[some], *walls], point[some])
                 normal[some] = normals[:, 0]
         # Neighbours lie on one side only of a crease, so a face's last points may be further from its edge.

@@ -3,13 +3,14 @@
 import numpy as np
 
 from dolfinx_grr.arrays import Array, lengths
+from dolfinx_grr.geometry.graph import groups
 from dolfinx_grr.matching.align import Similarity
 from dolfinx_grr.matching.neighbours import Neighbours
 from dolfinx_grr.matching.surface.edges import feature_edges
-from dolfinx_grr.matching.surface.graph import components
+from dolfinx_grr.matching.surface.graph import component_labels
 from dolfinx_grr.matching.surface.pairing import Edge, Face
 from dolfinx_grr.matching.surface.triangles import TriangleSurface
-from dolfinx_grr.matching.surface.triangulation import Triangulation, centre_and_radius, groups
+from dolfinx_grr.matching.surface.triangulation import Triangulation, centre_and_radius
 from dolfinx_grr.matching.thinning import thin
 
 # Creases are taken for the same ones if their lengths differ by less than this factor.
@@ -40,7 +41,7 @@ def alike_creases(nodes: Array, face: Face, back: Similarity) -> tuple[list[Edge
     if not 1 / _ALIKE < total_length(back(points)[theirs]) / length < _ALIKE:
         return [], []
     here, there = (
-        [segments[rows] for rows in groups(components(joins, len(x))[segments[:, 0]])]
+        [segments[rows] for rows in groups(component_labels(joins, len(x))[segments[:, 0]])]
         for x, segments, joins in ((nodes, mine, mine), (points, theirs, links))
     )
     if len(here) != len(there) or (np.bincount(mine.ravel()) == 1).any():

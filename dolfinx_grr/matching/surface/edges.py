@@ -3,7 +3,8 @@
 import numpy as np
 
 from dolfinx_grr.arrays import Array, extent, lengths, unit
-from dolfinx_grr.matching.surface.graph import components, sums
+from dolfinx_grr.geometry.graph import sums
+from dolfinx_grr.matching.surface.graph import component_labels
 from dolfinx_grr.matching.surface.triangulation import Triangulation
 
 # Normals turn by more than this across a crease. A cylinder of twelve facets stays round.
@@ -39,7 +40,7 @@ def feature_edges(mesh: Triangulation) -> tuple[Array, Array]:
         return segments, np.arange(0)
 
     # Creases that part the surface into faces are real. Noise cuts out no more than a triangle or two.
-    face = components(sides[~sharp] // 3, len(facets))
+    face = component_labels(sides[~sharp] // 3, len(facets))
     counts, bending = np.bincount(face), np.bincount(face, turns.reshape(-1, 3).min(axis=1))
     size = extent(points[facets.ravel()])
     flat = (bending < 1e-4 * counts) & (np.bincount(face, mesh.areas) > (_SLIVER * size) ** 2)
@@ -52,7 +53,7 @@ def feature_edges(mesh: Triangulation) -> tuple[Array, Array]:
     parting = (left != right) & ((plain[left] & plain[right]) | flat[left] | flat[right] | (counts.max() <= 3))
     # A small network of creases is a wart of a scan, unless it borders on a face as flat as only a drawing's are.
     _, first, network = np.unique(
-        components(segments, len(points))[segments[:, 0]], return_index=True, return_inverse=True
+        component_labels(segments, len(points))[segments[:, 0]], return_index=True, return_inverse=True
     )
     spans = lengths(points[segments[:, 1]] - points[segments[first[network], 0]])
     parting &= np.bincount(network, (spans > _LENGTH / 2 * size) | flat[left] | flat[right])[network] > 0
@@ -60,7 +61,7 @@ def feature_edges(mesh: Triangulation) -> tuple[Array, Array]:
     ends = segments.ravel()
     order = np.argsort(ends, kind="stable")
     through = (np.diff(ends[order]) == 0) & ~_corners(points, segments)[ends[order[1:]]]
-    chain = components(np.column_stack([order[:-1], order[1:]])[through] // 2, len(segments))
+    chain = component_labels(np.column_stack([order[:-1], order[1:]])[through] // 2, len(segments))
     length = np.bincount(chain, lengths(points[segments[:, 1]] - points[segments[:, 0]]))
     long = (np.bincount(chain) >= _RUN) & (length > _LENGTH * size)
     segments = segments[parting | long[chain]]

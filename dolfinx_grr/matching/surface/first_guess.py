@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_grr.arrays import Array, lengths, unit
+from dolfinx_grr.geometry.graph import sums
 from dolfinx_grr.geometry.nearest import PointTree
 from dolfinx_grr.matching.align import Similarity
 from dolfinx_grr.matching.surface.creases import alike_creases, has_sure_normals, total_length
 from dolfinx_grr.matching.surface.elastic import ElasticMap
 from dolfinx_grr.matching.surface.faces import even_points
-from dolfinx_grr.matching.surface.graph import sums
 from dolfinx_grr.matching.surface.pairing import Edge, Pairing
 from dolfinx_grr.matching.surface.triangles import TriangleSurface
 from dolfinx_grr.matching.surface.triangulation import Triangulation

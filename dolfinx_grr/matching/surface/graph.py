@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_grr.arrays import Array, extent, lengths
-from dolfinx_grr.geometry.graph import connect, joints
+from dolfinx_grr.geometry.graph import connect, joints, sums
 from dolfinx_grr.matching.thinning import intrinsic, lottery
 
 # Vertices closer than this share of the size are one: the two sides of a seam, rounded to single precision.
@@ -12,14 +12,9 @@ _SEAM = 3e-7
 _OPEN = 0.35
 
 
-def components(pairs: Array, count: int) -> Array:
+def component_labels(pairs: Array, count: int) -> Array:
     """The connected component (count,) of each node of the graph with the edges `pairs` (m, 2)."""
     return connect(count, *pairs.T).astype(np.int64)
-
-
-def sums(labels: Array, values: Array, count: int = 0) -> Array:
-    """The sum of the rows of `values` (n, d) for each label."""
-    return np.column_stack([np.bincount(labels, column, count) for column in values.T])
 
 
 def weld(points: Array, facets: Array) -> tuple[Array, Array]:
@@ -32,7 +27,7 @@ def weld(points: Array, facets: Array) -> tuple[Array, Array]:
     used = np.flatnonzero(np.bincount(facets.ravel()))
     used = used[np.argsort(lottery(intrinsic(points[used])), kind="stable")]
     close = KDTree(points[used], balanced_tree=False).query_pairs(_SEAM * extent(points[used]), output_type="ndarray")
-    labels = components(close, len(used))
+    labels = component_labels(close, len(used))
     rank = np.empty(len(points), dtype=np.int64)
     rank[used] = np.unique(labels, return_index=True)[1][labels]
     rows = np.sort(rank[facets], axis=1)
@@ -63,7 +58,7 @@ def orient(pairs: Array, alike: Array, centres: Array, areas: Array) -> tuple[Ar
     count = len(centres)
     # Node i + count is element i turned over. A two-sided piece makes two components of this graph.
     links = np.column_stack([pairs[:, 0], pairs[:, 1] + count * ~alike])
-    front, back = components(np.concatenate([links, (links + count) % (2 * count)]), 2 * count).reshape(2, -1)
+    front, back = component_labels(np.concatenate([links, (links + count) % (2 * count)]), 2 * count).reshape(2, -1)
     signs = np.where(front <= back, 1.0, -1.0)
     piece = np.unique(np.minimum(front, back), return_inverse=True)[1]
     areas, sizes = areas * signs[:, None], lengths(areas) + np.finfo(float).tiny

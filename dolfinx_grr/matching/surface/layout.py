@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_grr.arrays import Array, lengths
+from dolfinx_grr.geometry.graph import groups, sums
 from dolfinx_grr.matching.surface.edges import COPLANAR
-from dolfinx_grr.matching.surface.graph import components, sums
-from dolfinx_grr.matching.surface.triangulation import Triangulation, groups
+from dolfinx_grr.matching.surface.graph import component_labels
+from dolfinx_grr.matching.surface.triangulation import Triangulation
 
 # Coplanar triangles without an inner vertex are a face if this many times as wide as the strips beside them.
 _WIDER = 3.0
@@ -19,7 +20,7 @@ _TURNED, _OPPOSED = 0.7, -0.25
 _MOST_FEATURES = 5000
 
 
-class Layout(NamedTuple):
+class FaceLayout(NamedTuple):
     """Features are numbered through: faces, then edges, then corners.
 
     Attributes:
@@ -45,7 +46,7 @@ class Layout(NamedTuple):
     measures: Array
 
 
-def lay_out(mesh: Triangulation, face: Array, rims: Array) -> Layout:
+def lay_out(mesh: Triangulation, face: Array, rims: Array) -> FaceLayout:
     """The layout with the given `face` (m,) of each triangle. Of its rims, only the sides `rims` (3 m,) are edges."""
     bounding = rims | ~mesh.on_rim
     bounding[mesh.hinges[~mesh.borders(face)]] = False
@@ -57,7 +58,7 @@ def lay_out(mesh: Triangulation, face: Array, rims: Array) -> Layout:
     ends = segments.ravel()
     at_corner = np.bincount(ends)[ends] != 2
     through = np.flatnonzero(~at_corner)
-    edge = components(through[np.argsort(ends[through], kind="stable")].reshape(-1, 2) // 2, len(segments))
+    edge = component_labels(through[np.argsort(ends[through], kind="stable")].reshape(-1, 2) // 2, len(segments))
     corners, corner = np.unique(ends[at_corner], return_inverse=True)
     faces, edges = face.max() + 1, edge.max(initial=-1) + 1
     links = np.vstack(
@@ -76,7 +77,7 @@ def lay_out(mesh: Triangulation, face: Array, rims: Array) -> Layout:
     normals = sums(face, mesh.normals * mesh.areas[:, None], len(measures)) / measures[:, None]
     kinds = np.zeros(len(measures), int)
     kinds[faces + edge], kinds[faces + edges :] = sharing, -1
-    return Layout(
+    return FaceLayout(
         groups(face),
         [_in_order(segments[rows]) for rows in groups(edge)],
         corners,
@@ -118,7 +119,7 @@ def flat_borders(mesh: Triangulation, creases: Array) -> Array:
     return border & ~creases & (flat[plane[left]] | flat[plane[right]])
 
 
-def pair_layouts(mine: Layout, theirs: Layout) -> Array | None:
+def pair_layouts(mine: FaceLayout, theirs: FaceLayout) -> Array | None:
     """The feature of `theirs` for each of `mine`, such that the same ones touch; None if there is no such pairing.
 
     Features are told apart by what they touch (colour refinement). Where that leaves a choice, as among equal holes,
@@ -164,7 +165,7 @@ def _refined(colours: Array, links: Array) -> Array:
         colours = finer
 
 
-def _face_alike(mine: Layout, normals: Array) -> bool:
+def _face_alike(mine: FaceLayout, normals: Array) -> bool:
     """Whether partners face the same way. A mirror image has the same layout, but with some faces reversed."""
     areas = mine.measures * (mine.kinds == 0)
     turned = areas @ lengths(normals - mine.normals) / areas.sum()

@@ -57,21 +57,12 @@ class SpatialMatcher(Matcher):
 
         flats = shared_normals(np.vstack(my_normals), np.vstack(their_normals))
         settled = self._lies_on(begun, surfaces, there)
-        if problem.start is not None:
-            pose = Pose(fit_similarity(nodes, begun))
-        elif settled or not (problem.unbound or len(rim(problem.boundary.facets)) == 0):
-            pose = Pose(Similarity.identity(3))
-        else:
-            landmarks = problem.landmarks_with(here, there)
-            pose = find_pose(np.vstack(here), np.vstack(there), flats, landmarks, problem.pose, problem.partial)
+        pose = self._first_pose(begun, settled, here, there, flats)
         posed = nodes if problem.start is None else pose.similarity.inverse()(begun)
         pairing = self._pair(posed, surfaces, pose.similarity)
         searched = problem.start is None and not settled and problem.pose != "none" and not problem.partial
-        if (
-            searched
-            and not self._on_walls.any()
-            and (pairing.gaps or any(p.target.facets is None for p in problem.parts))
-        ):
+        may_have_gaps = pairing.gaps or any(part.target.facets is None for part in problem.parts)
+        if searched and may_have_gaps and not self._on_walls.any():
             pose, before = allowing_gaps(pose, np.vstack(here), np.vstack(there), problem.pose), pose
             pairing = pairing if pose is before else self._pair(posed, surfaces, pose.similarity)
         self._pairing, self._lacking = pairing, problem.partial or pose.lacking or pairing.gaps
@@ -81,14 +72,7 @@ class SpatialMatcher(Matcher):
         self._back = self.placement.inverse()
         self.cloud = self._back(np.vstack(there))
 
-        clouds = {
-            id(it): part.target.points
-            for it, part in zip(surfaces, problem.parts, strict=True)
-            if part.target.facets is None
-        }
-        self._faces = [
-            FaceMatcher(nodes, facets, surface, clouds.get(id(surface))) for facets, surface in pairing.faces
-        ]
+        self._faces = self._face_matchers(surfaces)
         self._skin = Skin(nodes, np.vstack([face.facets for face in pairing.faces]))
         self._caps = [Cap(nodes, facets) for facets in pairing.caps]
         self._matched = np.unique(self._skin.facets)
@@ -98,11 +82,8 @@ class SpatialMatcher(Matcher):
             posed = stretched_along(flats, posed, self.pose.inverse()(np.vstack(there)))
         self._begin(begun if settled else self.pose(first_guess(posed, pairing, self.pose, self._lacking, warm)))
 
-    def first(self, motion: Motion | None = None) -> Matches:
+    def first(self) -> Matches:
         nodes = self._skin.nodes
-        if motion is not None:
-            moved = self.pose.inverse()(self.placement(motion(nodes)))
-            self._begin(self.pose(first_guess(moved, self._pairing, self.pose, self._lacking, warm=True)))
         rows = self._chosen(_GUESSED_NODES) | self._curves.nodes
         if self._on_walls.any():
             far = Locator(nodes[self._on_walls]).closest(nodes).distance > _MARGIN
@@ -189,6 +170,27 @@ class SpatialMatcher(Matcher):
                 if (near.distance - moved.sags(moved.normals, near)).max() > ON_TARGET + 4 * surface.noise:
                     return False
         return True
+
+    def _first_pose(
+        self, begun: Array, settled: bool, here: Sequence[Array], there: Sequence[Array], flats: Array
+    ) -> Pose:
+        """That of the earlier fit; none if the boundary is `settled` or ends on a wall; or else the best one found.
+
+        `here` and `there` are even points on each part and on its target, and `flats` their `shared_normals`.
+        """
+        problem = self._problem
+        if problem.start is not None:
+            return Pose(fit_similarity(problem.boundary.points, begun))
+        if settled or not (problem.unbound or len(rim(problem.boundary.facets)) == 0):
+            return Pose(Similarity.identity(3))
+        landmarks = problem.landmarks_with(here, there)
+        return find_pose(np.vstack(here), np.vstack(there), flats, landmarks, problem.pose, problem.partial)
+
+    def _face_matchers(self, surfaces: list[Surface]) -> list[FaceMatcher]:
+        """One for each paired face. That of a bare cloud also gets the points that were given."""
+        nodes, targets = self._problem.boundary.points, [part.target for part in self._problem.parts]
+        clouds = {id(it): target.points for it, target in zip(surfaces, targets, strict=True) if target.facets is None}
+        return [FaceMatcher(nodes, facets, surface, clouds.get(id(surface))) for facets, surface in self._pairing.faces]
 
     def _pair(self, nodes: Array, surfaces: list[Surface], pose: Similarity) -> Pairing:
         problem, pairing = self._problem, Pairing()

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_grr.arrays import Array, extent, lengths
+from dolfinx_grr.geometry.graph import groups
 from dolfinx_grr.geometry.nearest import PointTree
 from dolfinx_grr.matching.align import Similarity
 from dolfinx_grr.matching.pose import stretch_between
@@ -16,7 +17,7 @@ from dolfinx_grr.matching.surface.edges import COPLANAR, feature_edges
 from dolfinx_grr.matching.surface.layout import flat_borders, lay_out, pair_layouts
 from dolfinx_grr.matching.surface.rims import caps_over_cloud, pair_rims
 from dolfinx_grr.matching.surface.triangles import TriangleSurface
-from dolfinx_grr.matching.surface.triangulation import Triangulation, groups
+from dolfinx_grr.matching.surface.triangulation import Triangulation
 
 # Points that stand for a surface while its stretch and its orientation are measured.
 _SAMPLES = 600

@@ -15,7 +15,7 @@ QUADRATIC, CUBIC, QUARTIC = 6, 10, 15
 
 
 @dataclass(frozen=True, eq=False)
-class Patches:
+class HeightPatches:
     """n pieces of surface, each a height over a plane. Indexing selects some.
 
     Attributes:
@@ -32,11 +32,11 @@ class Patches:
     coefficients: Array
     misfit: Array
 
-    def __getitem__(self, rows: Array | slice) -> "Patches":
+    def __getitem__(self, rows: Array | slice) -> "HeightPatches":
         indices = rows if isinstance(rows, np.ndarray) and rows.dtype != bool else np.arange(len(self.radius))[rows]
-        return Patches(*(getattr(self, field.name).take(indices, axis=0) for field in fields(self)))
+        return HeightPatches(*(getattr(self, field.name).take(indices, axis=0) for field in fields(self)))
 
-    def __setitem__(self, rows: Array | slice, other: "Patches") -> None:
+    def __setitem__(self, rows: Array | slice, other: "HeightPatches") -> None:
         for field in fields(self):
             getattr(self, field.name)[rows] = getattr(other, field.name)
 
@@ -73,7 +73,7 @@ class Patches:
         return len(points), *map(doubles, (self.origin, self.axes, self.radius, self.coefficients))
 
 
-def fit(points: Array, index: Array, radius: Array, weights: Array, terms: int, reweightings: int = 0) -> Patches:
+def fit(points: Array, index: Array, radius: Array, weights: Array, terms: int, reweightings: int = 0) -> HeightPatches:
     """Fit a patch to each neighbourhood `points[index]` (n, k, 3) by least squares with `weights` (n, k).
 
     Each reweighting discounts points far off the last fit, and makes the misfit a median.
@@ -89,4 +89,4 @@ def fit(points: Array, index: Array, radius: Array, weights: Array, terms: int, 
 
     radius = np.array(radius, dtype=float)
     origin, axes, coefficients, misfit = by_rows(some, np.ascontiguousarray(index, np.int64), radius, doubles(weights))
-    return Patches(origin, axes, radius, coefficients, misfit)
+    return HeightPatches(origin, axes, radius, coefficients, misfit)

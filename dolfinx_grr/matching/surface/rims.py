@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_grr.arrays import Array, lengths, unit
+from dolfinx_grr.geometry.graph import groups
 from dolfinx_grr.matching.align import Similarity
 from dolfinx_grr.matching.surface.cloud import CloudSurface
-from dolfinx_grr.matching.surface.triangulation import Triangulation, centre_and_radius, groups
+from dolfinx_grr.matching.surface.triangulation import Triangulation, centre_and_radius, circle_of
 
 # A face can close an opening if its area is at most this many times that of the opening. A half ball has twice.
 _DOMED = 2.5
@@ -89,10 +90,5 @@ def _may_be_cap(cap: Triangulation, points: Array, normals: Array, areas: Array)
 
 def _describe(points: Array, loops: list[Array]) -> tuple[Array, Array, Array]:
     """The centre, the radius and the unit normal of each loop of segments."""
-    found = []
-    for segments in loops:
-        start, stop = points[segments.T]
-        centre, radius = centre_and_radius((start + stop) / 2, lengths(stop - start))
-        found.append((centre, max(radius, 1e-12), unit(np.cross(start - centre, stop - centre).sum(axis=0))))
-    centres, radii, normals = (np.array(column) for column in zip(*found, strict=True))
-    return centres, radii, normals
+    centres, radii, normals = map(np.array, zip(*(circle_of(points, loop) for loop in loops), strict=True))
+    return centres, np.maximum(radii, 1e-12), normals

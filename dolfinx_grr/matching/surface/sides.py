@@ -1,12 +1,12 @@
 """Creases of a cloud: patches that keep to one side, and the lines where two sides meet."""
 
-from typing import Any
-
 import numpy as np
 
 from dolfinx_grr.arrays import Array, lengths, unit
-from dolfinx_grr.matching.surface.graph import components, sums
-from dolfinx_grr.matching.surface.patches import CUBIC, QUADRATIC, Patches, fit
+from dolfinx_grr.geometry.graph import sums
+from dolfinx_grr.geometry.nearest import PointTree
+from dolfinx_grr.matching.surface.graph import component_labels
+from dolfinx_grr.matching.surface.patches import CUBIC, QUADRATIC, HeightPatches, fit
 
 # Sides meet at a crease if their normals differ by more than 30°, and are not the two faces of a thin wall.
 _SHARP, _OPPOSITE = np.cos(np.radians(30)), np.cos(np.radians(165))
@@ -16,14 +16,16 @@ _GAIN = 4.0
 _SUPPORT = 30
 
 
-def keep_to_one_side(patches: Patches, centres: Array, near: Array, tree: Any, count: int, noise: float) -> Array:
+def keep_to_one_side(
+    patches: HeightPatches, centres: Array, near: Array, tree: PointTree, count: int, noise: float
+) -> Array:
     """Refit in place the patches that straddle a crease, and return which those are, as bool (n,).
 
     Faces grow towards their edges: a centre adopts the neighbouring patch that passes through it, and fits its own to
     the points that lie on that one.
 
     Args:
-        patches: One for each of the `centres` (n, 3), fitted to `count` points of the KDTree `tree`.
+        patches: One for each of the `centres` (n, 3), fitted to `count` points of the `tree`.
         centres: Points of the cloud.
         near: The centres next to each, shape (n, k).
         tree: The cloud.
@@ -63,7 +65,9 @@ def taper(distance: Array, noise: float) -> Array:
     return np.exp(-(1 if noise else 4) * (distance / distance[:, -1:]) ** 2)
 
 
-def other_sides(patches: Patches, points: Array, normals: Array, near: Array, changed: Array, noise: float) -> Array:
+def other_sides(
+    patches: HeightPatches, points: Array, normals: Array, near: Array, changed: Array, noise: float
+) -> Array:
     """For each point up to two neighbours (n, 2) on other faces that meet its own nearby, or -1."""
     mates = np.full((len(points), 2), -1)
     rows = np.flatnonzero(changed)
@@ -89,7 +93,7 @@ def other_sides(patches: Patches, points: Array, normals: Array, near: Array, ch
         possible &= last[:, None] >= 0
     # Bumps and outliers make short creases by chance.
     pairs = np.column_stack([rows.repeat(near.shape[1]), index.ravel()])
-    line = components(pairs[(mates[pairs, 0] >= 0).all(axis=1)], len(points))
+    line = component_labels(pairs[(mates[pairs, 0] >= 0).all(axis=1)], len(points))
     counts = np.bincount(line)
     offsets = points - (sums(line, points) / counts[:, None])[line]
     spread = np.sqrt(np.bincount(line, lengths(offsets) ** 2) / counts)
@@ -98,7 +102,7 @@ def other_sides(patches: Patches, points: Array, normals: Array, near: Array, ch
     return mates
 
 
-def meet(sides: list[Patches], start: Array) -> tuple[Array, Array]:
+def meet(sides: list[HeightPatches], start: Array) -> tuple[Array, Array]:
     """The points (n, 3) near `start` that lie on two or three patches each, and the normals (n, s, 3) there."""
     point = start
     for _ in range(3):
@@ -110,7 +114,7 @@ def meet(sides: list[Patches], start: Array) -> tuple[Array, Array]:
     return point, normals
 
 
-def crease_points(patches: Patches, points: Array, mates: Array) -> tuple[Array, Array]:
+def crease_points(patches: HeightPatches, points: Array, mates: Array) -> tuple[Array, Array]:
     """Points on the creases, and the corners."""
     from scipy.spatial import KDTree
 
@@ -121,6 +125,6 @@ def crease_points(patches: Patches, points: Array, mates: Array) -> tuple[Array,
         return on_edges, np.empty((0, 3))
     votes = meet([patches[rows], patches[mates[rows, 0]], patches[mates[rows, 1]]], points[rows])[0]
     close = KDTree(votes).query_pairs(np.median(patches.radius[rows]) / 2, output_type="ndarray")
-    corner = components(close, len(votes))
+    corner = component_labels(close, len(votes))
     places = [np.median(votes[corner == i], axis=0) for i in np.flatnonzero(np.bincount(corner) >= 2)]
     return on_edges, np.reshape(places, (-1, 3))

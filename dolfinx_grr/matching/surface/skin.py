@@ -8,11 +8,9 @@ import numpy as np
 
 from dolfinx_grr.arrays import Array, unit
 from dolfinx_grr.geometry.distance import Closest, Locator
-from dolfinx_grr.matching.surface.graph import sums
+from dolfinx_grr.geometry.graph import sums
+from dolfinx_grr.geometry.patches import SMOOTH
 from dolfinx_grr.matching.surface.triangulation import Triangulation
-
-# Facets that meet at a larger angle do not share their normals.
-_SMOOTH = np.cos(np.radians(38))
 
 
 class Pulls(NamedTuple):
@@ -48,7 +46,7 @@ class Skin:
         self.nodes, self.facets = nodes, facets
         self.mesh = mesh = Triangulation(nodes, facets)
         normals = mesh.normals.take(mesh.hinges // 3, axis=0)
-        self.bent = np.einsum("hi,hi->h", normals[:, 0], normals[:, 1]) < _SMOOTH
+        self.bent = np.einsum("hi,hi->h", normals[:, 0], normals[:, 1]) < SMOOTH
         self.fans = mesh.fans(self.bent)
         self.owners = np.empty(self.fans.max() + 1, int)
         self.owners[self.fans] = facets

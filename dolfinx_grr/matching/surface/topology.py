@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx_grr.arrays import Array, extent
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.matching.surface.edges import feature_edges
-from dolfinx_grr.matching.surface.graph import components
+from dolfinx_grr.matching.surface.graph import component_labels
 from dolfinx_grr.matching.surface.triangulation import Triangulation
 from dolfinx_grr.matching.thinning import cells, intrinsic
 
@@ -67,7 +67,7 @@ def _genera(mesh: Triangulation, cut: Array) -> tuple[Array, Array]:
     open_sides = np.ones(fans.size, bool)
     open_sides[mesh.hinges[~cut]] = False
     segments = np.column_stack([fans.ravel(), np.roll(fans, -1, axis=1).ravel()])[open_sides]
-    loops = np.unique(components(segments, len(owner))[segments[:, 0]], return_index=True)[1]
+    loops = np.unique(component_labels(segments, len(owner))[segments[:, 0]], return_index=True)[1]
     vertices, triangles = np.bincount(owner), np.bincount(region)
     edges = (3 * triangles + np.bincount(owner[segments[:, 0]], minlength=count)) // 2
     rims = np.bincount(owner[segments[loops, 0]], minlength=count)

@@ -7,9 +7,10 @@ import numpy as np
 from dolfinx_grr.arrays import Array, extent, lengths, unit
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.distance import Locator
+from dolfinx_grr.geometry.graph import sums
 from dolfinx_grr.matching.surface.base import AGREEMENT, DETOUR, Creases, Surface
 from dolfinx_grr.matching.surface.edges import feature_edges
-from dolfinx_grr.matching.surface.graph import sums, weld
+from dolfinx_grr.matching.surface.graph import weld
 from dolfinx_grr.matching.surface.triangulation import Triangulation
 
 # A point lies over a gap if the gap's rim is hardly farther from it than the surface is: by at most this factor.

@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array, lengths
+from dolfinx_grr.arrays import Array, lengths, unit
 from dolfinx_grr.geometry.distance import facet_measures, facet_normals
-from dolfinx_grr.matching.surface.graph import components, hinges, orient
+from dolfinx_grr.geometry.graph import groups
+from dolfinx_grr.matching.surface.graph import component_labels, hinges, orient
 
 # The two sides of a thin edge have normals that differ by more than 120°.
 FOLDED = -0.5
@@ -79,7 +80,7 @@ class Triangulation:
 
     def regions(self, cut: Array) -> Array:
         """The region of each triangle, counted from 0, when the hinges `cut` (h,) no longer connect."""
-        return components(self.hinges.compress(~cut, axis=0) // 3, len(self.facets))
+        return component_labels(self.hinges.compress(~cut, axis=0) // 3, len(self.facets))
 
     def borders(self, labels: Array) -> Array:
         """Which hinges lie between triangles of different `labels` (m,)."""
@@ -99,12 +100,12 @@ class Triangulation:
         ends = pairs - pairs % 3 + (pairs + 1) % 3
         links = np.column_stack([pairs.ravel(), ends[:, ::-1].ravel()])
         same = self.facets.ravel()[links[:, 0]] == self.facets.ravel()[links[:, 1]]
-        return components(links.compress(same, axis=0), self.facets.size).reshape(-1, 3)
+        return component_labels(links.compress(same, axis=0), self.facets.size).reshape(-1, 3)
 
     def rims(self) -> list[Array]:
         """The sides of each connected rim."""
         sides = np.flatnonzero(self.on_rim)
-        loop = components(self.sides[sides], len(self.points))[self.sides[sides, 0]]
+        loop = component_labels(self.sides[sides], len(self.points))[self.sides[sides, 0]]
         return [sides[rows] for rows in groups(loop)]
 
     def outward(self) -> tuple["Triangulation", bool]:
@@ -128,14 +129,15 @@ class Triangulation:
         return corners[:, 0] + np.einsum("qk,qki->qi", weights, corners[:, 1:] - corners[:, :1]), self.normals[facet]
 
 
-def groups(labels: Array) -> list[Array]:
-    """The rows that hold each label, by rising label."""
-    order = np.argsort(labels, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(labels) else []
-
-
 def centre_and_radius(points: Array, weights: Array) -> tuple[Array, float]:
     """The weighted mean of points, and their root-mean-square distance from it."""
     weights = (weights + np.finfo(float).tiny) / (weights + np.finfo(float).tiny).sum()
     centre = weights @ points
     return centre, float(np.sqrt(weights @ lengths(points - centre) ** 2))
+
+
+def circle_of(points: Array, segments: Array) -> tuple[Array, float, Array]:
+    """The centre, the radius and the unit normal of a loop of oriented segments (s, 2)."""
+    start, stop = points[segments.T]
+    centre, radius = centre_and_radius((start + stop) / 2, lengths(stop - start))
+    return centre, radius, unit(np.cross(start - centre, stop - centre).sum(axis=0))

@@ -9,6 +9,7 @@ from dolfinx_grr.arrays import Array, extent, lengths, unit
 from dolfinx_grr.geometry.boundary import Boundary
 from dolfinx_grr.geometry.distance import Locator
 from dolfinx_grr.geometry.frame import Frame
+from dolfinx_grr.geometry.graph import groups
 from dolfinx_grr.geometry.patches import rim, smooth_patches
 from dolfinx_grr.registration.walls.roles import part_of
 
@@ -28,9 +29,8 @@ class Patch:
         """Cut a wall along its sharp edges."""
         if len(wall.facets) == 0:
             return []
-        labels = smooth_patches(wall.points, wall.facets)
-        groups = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
-        return [cls(part := part_of(wall, rows), _plane(part)) for rows in groups]
+        parts = (part_of(wall, rows) for rows in groups(smooth_patches(wall.points, wall.facets)))
+        return [cls(part, _plane(part)) for part in parts]
 
     def inward(self, frame: Frame) -> "Patch":
         """The patch in a frame's coordinates. A normal that is an axis up to rounding becomes that axis."""

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx_grr.arrays import Array, Motion, extent, lengths, unit
 from dolfinx_grr.geometry.boundary import Boundary
 from dolfinx_grr.geometry.frame import Frame
+from dolfinx_grr.geometry.graph import sums
 
 # Nodes match if they are this close, in units of a side's size: files keep six digits or so.
 _MATCH = 1e-4
@@ -94,6 +95,4 @@ def _best_rotation(x: Array, y: Array) -> Array:
 
 
 def _node_normals(side: Boundary) -> Array:
-    normals = np.zeros_like(side.points)
-    np.add.at(normals, side.facets, (side.measures[:, None] * side.normals)[:, None])
-    return normals
+    return sums(side.facets.ravel(), (side.measures[:, None] * side.normals).repeat(side.facets.shape[1], axis=0))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_grr.arrays import Array, Motion, lengths
-from dolfinx_grr.matching.matches import Matches
+from dolfinx_grr.matching.matches import Matches, spacing_of, with_worst_misses
 from dolfinx_grr.matching.thinning import thin
 from dolfinx_grr.registration.knots import Knots
 from dolfinx_grr.registration.walls.conditions import Conditions
@@ -20,8 +20,6 @@ from dolfinx_grr.spaces.table import CombinedTable, Table
 
 # Conditions of one wall that are fitted from the start. Those that a map then misses by more join them.
 _FITTED = 600
-# No detail is asked for between nodes that are farther apart than this, in units of the moving boundary's size.
-_WIDEST_SPACING = 0.1
 
 
 class Walls:
@@ -86,9 +84,7 @@ class Walls:
     @cached_property
     def spacing(self) -> Array:
         """The distance from each of `points` to the next."""
-        from scipy.spatial import KDTree
-
-        return np.minimum(KDTree(self.points).query(self.points, [2])[0][:, 0], _WIDEST_SPACING)
+        return spacing_of(self.points)
 
     def _is_across(self, pair: PeriodicPair) -> bool:
         """Whether a pair is that of the two faces of a mesh one cell thick."""
@@ -181,8 +177,7 @@ class FittedWalls:
             conditions = walls.conditions(wall, displacements)
             if wall not in self._rows:
                 self._rows[wall] = np.sort(thin(walls.points[conditions.nodes[:, 0]], _FITTED))
-            misses, rows = lengths(conditions.residuals(displacements)), self._rows[wall]
-            worse = np.flatnonzero(misses > 1.1 * misses[rows].max() + 1e-12)
-            self._rows[wall] = np.union1d(rows, worse[np.argsort(-misses[worse])[: len(rows) // 2]])
+            misses = lengths(conditions.residuals(displacements))
+            self._rows[wall] = with_worst_misses(self._rows[wall], misses, rounding=1e-12)
             parts.append(conditions.select(self._rows[wall]))
         return Demands(matches, Conditions.join(parts) if parts else None, walls)

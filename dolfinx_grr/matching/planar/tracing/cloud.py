@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from dolfinx_grr.arrays import Array, lengths
 from dolfinx_grr.errors import InputError
-from dolfinx_grr.geometry.patches import connect
+from dolfinx_grr.geometry.graph import connect
 from dolfinx_grr.matching.planar.tracing.facets import Piece
 from dolfinx_grr.matching.planar.tracing.noise import FEWEST_NOISY, despike, is_noisy, jagged, scatter
 from dolfinx_grr.matching.planar.tracing.polygon import cross, diameter, roll, step_lengths, turns

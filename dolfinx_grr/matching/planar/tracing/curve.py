@@ -3,11 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from dolfinx_grr.arrays import Array, lengths, unit
-from dolfinx_grr.errors import InputError
-from dolfinx_grr.matching.planar.tracing.corners import find_corners, straight_steps
+from dolfinx_grr.matching.planar.tracing.corners import straight_steps
 from dolfinx_grr.matching.planar.tracing.polygon import area, cross, crossing_edges, roll, subdivide
 from dolfinx_grr.matching.planar.tracing.spline import best_spline, unrolled
 
@@ -34,24 +32,11 @@ class Curve:
     bridged: Array
 
 
-def smooth_curve(ordered_points: Array, closed: bool, corners: ArrayLike | None = None) -> Curve:
-    """Interpolate points (n, 2) in order, keeping `corners` (by default those of `find_corners`) sharp.
-
-    Every given point is a vertex, and the first stays the first. A clockwise loop is reversed.
-    """
-    points = np.asarray(ordered_points, dtype=float)
-    fresh = np.concatenate([[True], (points[1:] != points[:-1]).any(axis=1)])
-    renumber, points = np.cumsum(fresh) - 1, points[fresh]
-    if closed and (points[0] == points[-1]).all():
-        points = points[:-1]
-    if len(points) < 2 + closed:
-        raise InputError(f"a {'closed' if closed else 'open'} curve cannot be drawn through {len(points)} points")
-    sharp = find_corners(points, closed) if corners is None else renumber[np.asarray(corners, dtype=int)] % len(points)
-    return interpolate(points, closed, sharp, np.zeros(len(points), dtype=bool))
-
-
 def interpolate(points: Array, closed: bool, corners: Array, gaps: Array) -> Curve:
-    """The curve through distinct points. `gaps` (n,) marks the steps, from a point to the next, to call bridged."""
+    """The curve through distinct points (n, 2) in order, sharp at `corners`. A clockwise loop is reversed.
+
+    Every given point is a vertex. `gaps` (n,) marks the steps, from a point to the next, to call bridged.
+    """
     origin = points.mean(axis=0)
     local, count = points - origin, len(points)
     sharp = np.isin(np.arange(count), corners)

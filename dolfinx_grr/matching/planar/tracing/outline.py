@@ -8,7 +8,8 @@ from scipy.spatial import KDTree
 from dolfinx_grr.arrays import Array, blocks, extent, lengths
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.matching.planar.tracing.cloud import cloud_pieces
-from dolfinx_grr.matching.planar.tracing.curve import Curve, find_corners, interpolate, oriented
+from dolfinx_grr.matching.planar.tracing.corners import find_corners
+from dolfinx_grr.matching.planar.tracing.curve import Curve, interpolate, oriented
 from dolfinx_grr.matching.planar.tracing.facets import SAME_POINT, Piece, facet_pieces
 from dolfinx_grr.matching.planar.tracing.fit import fit_curve
 from dolfinx_grr.matching.planar.tracing.listed import listed_pieces

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dolfinx_grr.arrays import Array, lengths, unit
-from dolfinx_grr.geometry.patches import connect
+from dolfinx_grr.geometry.graph import connect
 from dolfinx_grr.matching.planar.tracing.facets import SAME_POINT
 
 # More points than this add time and little accuracy.
