@@ -49,6 +49,7 @@ class Adaptive(Schedule):
         self.count_solves(1)
         discretization, space = iterate.discretization, iterate.discretization.space
         # An isotropic preconditioner takes a wall to be as stiff along itself as across, and nodes would hardly slide.
+        # The band of a coupled matrix holds about three layers of unknowns across the longest axis.
         band = 3.2 * space.size / max(space.basis.shape)
         coupled = self._walls.thin_axis is not None or (demands.slides and space.size * band**2 < _COUPLED_WORK)
         subproblem = Subproblem(
@@ -73,7 +74,7 @@ class Adaptive(Schedule):
     def after(self, start: Iterate, last: Round) -> Iterate | Round:
         history, solved = self._history, last.iterate
         history.add(last)
-        self._tell(f"round {len(history)}", last)
+        self._log(last)
         stalled = not self._skip_refinement and history.stalled()
         if history.arrived() or stalled or len(history) == self._defaults.most_rounds:
             return history.best()
@@ -84,8 +85,8 @@ class Adaptive(Schedule):
         if not (met := history.meets_aim(last)):
             self._scale_xi(float(np.clip(0.4 * self._aim / max(last.miss, 1e-300), 0.1, 0.3)))
         # In 3D finer knots cost ten times as much, so a lower ξ alone gets its chance at a near miss.
-        dear = len(self._knots.varying) == 3
-        self._skip_refinement = dear and last.miss < 5 * self._aim and not self._skip_refinement
+        in_space = len(self._knots.varying) == 3
+        self._skip_refinement = in_space and last.miss < 5 * self._aim and not self._skip_refinement
         following = solved.resampled() if self._skip_refinement else self._refined(solved.resampled(), last)
         return history.best() if met and following is solved else following
 
@@ -123,10 +124,9 @@ class Adaptive(Schedule):
     def _scale_xi(self, factor: float) -> None:
         self.statement = Tikhonov(max(factor * self.statement.xi, self._defaults.least_xi))
 
-    def _tell(self, stage: str, last: Round) -> None:
+    def _log(self, last: Round) -> None:
         formulation, worst = last.iterate.discretization.formulation, last.iterate.worst
         if formulation.reference.comm.rank == 0 and formulation.frame is not None:
             shape = " x ".join(map(str, last.iterate.discretization.space.basis.shape))
-            _LOG.info(
-                "%s: miss %.2e, distortion %.3g, %s splines", stage, last.miss * formulation.frame.scale, worst, shape
-            )
+            miss = last.miss * formulation.frame.scale
+            _LOG.info("round %d: miss %.2e, distortion %.3g, %s splines", len(self._history), miss, worst, shape)

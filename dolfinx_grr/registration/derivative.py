@@ -5,7 +5,7 @@ exact finish, which is linear, then carries what that leaves of δr and of the w
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,10 +15,15 @@ from dolfinx_grr.arrays import Array, as_points
 from dolfinx_grr.errors import InputError, RegistrationError
 from dolfinx_grr.parallel import agree, collective, one_blas_thread, reduce_all
 from dolfinx_grr.registration.discretization import Discretization
+from dolfinx_grr.registration.goal import Request
+from dolfinx_grr.registration.knots import Knots
+from dolfinx_grr.registration.loop import Round
 from dolfinx_grr.registration.map import Map
-from dolfinx_grr.registration.walls.finish import Finish, LinearizedFinish
+from dolfinx_grr.registration.setup import MeshSetup
+from dolfinx_grr.registration.walls.finish import WIDTH, Finish, LinearizedFinish
 from dolfinx_grr.solvers.cholesky import Factor
-from dolfinx_grr.solvers.penalty import Penalty
+from dolfinx_grr.solvers.penalty import Misfit, Penalty
+from dolfinx_grr.solvers.statement import Tikhonov
 from dolfinx_grr.spaces.basis import Matrix
 from dolfinx_grr.spaces.table import Table
 
@@ -58,6 +63,30 @@ class Derivative:
     @cached_property
     def _linear(self) -> "_Linearization":
         return _Linearization(self)
+
+
+def of_last_round(
+    setup: MeshSetup, request: Request, first_knots: Knots, last: Round, map: Map, partners_finished: bool
+) -> Derivative:
+    """That of a run of `register` with known partners. It holds only what is small: a user may keep many results."""
+    demands, statement = last.demands, last.statement
+    assert request.source is not None and demands is not None and isinstance(statement, Tikhonov)
+    formulation, sample = last.iterate.discretization.formulation, last.iterate.discretization.sample
+    knots = replace(first_knots, breaks=tuple(axis.breaks for axis in map.basis.axes))
+    source, weights = setup.frame.inward(request.source), demands.weights(setup.defaults.tangential_weight)
+    width = WIDTH if map.correction is None else map.correction.interpolant.width
+
+    def build() -> tuple[Discretization, Penalty, Finish]:
+        discretization = Discretization(formulation, space := setup.walls.space(knots), sample)
+        with formulation.unmoved():
+            misfit = Misfit(demands.table(space), demands.wanted, weights)
+            coupled = demands.slides or len(knots.varying) < map.dim
+            penalty = Penalty(discretization.energy, statement.xi, misfit, coupled)
+        return discretization, penalty, Finish(setup.walls, map.basis, source if partners_finished else None, width)
+
+    landmarks = 0 if request.landmarks is None else request.landmarks.shape[1]
+    fitted = demands.matches.source[: len(demands.matches.source) - landmarks]
+    return Derivative(build, last.iterate.a, map, source, fitted)
 
 
 class _Linearization:

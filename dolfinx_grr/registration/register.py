@@ -147,6 +147,7 @@ def check_target(reference: Reference, target: Shape, source: Array | None) -> N
 
 
 def on_reference(reference: Reference, values: ArrayLike, name: str) -> Array:
+    """Checked points that are meant to lie on the mesh, or an InputError if one is far from it."""
     points = as_points(values, name, reference.dim)
     if not (inside := Box.around(reference.boundary.points, 0.25).contains(points)).all():
         raise InputError(f"row {np.argmin(inside)} of {name} lies far outside the mesh: it must be on the reference")
