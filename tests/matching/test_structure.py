@@ -16,7 +16,7 @@ from dolfinx_grr.matching.surface import surface_of
 from dolfinx_grr.matching.surface.matcher import SpatialMatcher
 from dolfinx_grr.matching.surface.topology import reconcile
 from dolfinx_grr.registration.targets import join
-from dolfinx_grr.shape import Shape, Wall
+from dolfinx_grr.shape import OrientedShape, Shape
 
 pytestmark = pytest.mark.serial
 NOTHING = np.empty((0, 3))
@@ -37,7 +37,7 @@ def hull(count, warp=np.asarray, seed=0):
 def matcher(mesh, target, **choices):
     nothing = np.empty((0, mesh.dim))
     part = Part(np.arange(len(mesh.facets)), target)
-    problem = MatchProblem(Wall(mesh.points, mesh.facets), [part], (nothing, nothing), True, **choices)
+    problem = MatchProblem(OrientedShape(mesh.points, mesh.facets), [part], (nothing, nothing), True, **choices)
     return (SpatialMatcher if mesh.dim == 3 else PlanarMatcher)(problem)
 
 
