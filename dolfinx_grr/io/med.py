@@ -81,7 +81,8 @@ def write(path: Path, mesh: RawMesh) -> None:
     counts = [len(block.nodes) for block in blocks]
     cell_families, cell_groups = _families(members, sum(counts), -1)
     point_families, point_groups = _families(on_points, len(mesh.points), 1)
-    result = meshio.Mesh(
+    result = bridge.call(
+        meshio.Mesh,
         mesh.coordinates(),
         list(map(bridge.to_meshio, blocks)),
         {"point_tags": point_families},

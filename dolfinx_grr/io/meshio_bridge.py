@@ -20,7 +20,7 @@ _KINDS |= {"tetra": "tetrahedron", "hexahedron": "hexahedron", "wedge": "prism",
 
 
 def call(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a reader or writer of one of meshio's formats. Its general `read` would end the program on an error."""
+    """Call `meshio.Mesh`, or a format's reader or writer. meshio's general `read` would end the program on an error."""
     import meshio
 
     # meshio 5.3 reads these two types of cell, but then fails to find their dimension in its own table.
