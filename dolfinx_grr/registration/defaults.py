@@ -41,10 +41,8 @@ class Defaults:
     lag: float = 0.05
     # ξ falls at least threefold in a round, so more rounds than this would pass `least_xi`.
     most_rounds: int = 24
-    # Above this distortion a cell asks for finer knots.
+    # Above this distortion a cell asks for finer knots, and a closer fit must be worth what it does to the cells.
     strained: float = 3.0
-    # Above this one a closer fit must be worth what it does to the cells. In 3D the same stretch gives a lower figure.
-    costly: float = 3.0
     # Refining helps a few strained cells. With more than this, the target itself demands the strain.
     most_strained_cells: int = 200
     # Above this distortion the barrier outweighs the H² term, and would push the strain into any cell not sampled.
@@ -82,7 +80,7 @@ class Defaults:
             return cls()
         fit = replace(cls(), aim=3e-4, aim_before_finish=6e-4, tangential_weight=0.03, first_xi=3e-6)
         fit = replace(fit, first_xi_for_partners=3e-8, sampled_cells=2500, spacing_for_partners=1 / 6.3)
-        return replace(fit, barrier_weight=100.0, costly=fit.mild, spacing=1 / 6.3, most_functions=14_000)
+        return replace(fit, barrier_weight=100.0, spacing=1 / 6.3, most_functions=14_000)
 
     @property
     def objective(self) -> Objective:

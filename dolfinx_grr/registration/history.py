@@ -85,7 +85,7 @@ class History:
         typical = float(np.sqrt(np.mean(outcome.misses**2)))
         fit = np.log(max(outcome.miss, self._aim)) + np.log(max(typical, self._aim))
         fits = outcome.miss <= self._tolerance
-        strain = np.log(max(outcome.iterate.worst / self._defaults.costly, 1)) if fits else 0
+        strain = np.log(max(outcome.iterate.worst / self._defaults.strained, 1)) if fits else 0
         fold = np.log(_FOLD) * (fits and outcome.iterate.pinches.may_fold)
         return (
             outcome.demands is None or self._crosses.get(outcome, False),

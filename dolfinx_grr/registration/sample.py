@@ -35,6 +35,8 @@ _HARMLESS = 4.0
 _POOR = 0.67
 # However fine the mesh, the cells at its boundary count as if they were this part of it.
 _OUTER = 0.1
+# A cell of less than this quality is a sliver. All together are raised to at most the second figure of the weight.
+_SLIVER, _SLIVERS = 0.1, 0.1
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
@@ -73,7 +75,7 @@ class CellSample:
         """
         reference = Reference.of(mesh)
         keys = reference.numbers.astype(np.uint64)
-        weights = reference.cells.measures(reference.x) if by_measure else _quality_weights(reference)
+        weights = reference.cells.measures(reference.x) if by_measure else _quality_weights(reference, budget)
         shares = weights / mesh.comm.allreduce(weights.sum())
         # A cell is drawn by half its share, but no less often than an even draw would take it.
         interest = np.maximum(shares / 2, 1 / reference.count)
@@ -201,13 +203,16 @@ def _tickets(reference: Reference, pool: Array, inward: Motion) -> Array:
     return (ranks[start : start + len(pool)] * _GOLDEN + 0.5) % 1
 
 
-def _quality_weights(reference: Reference) -> Array:
+def _quality_weights(reference: Reference, budget: int) -> Array:
     """Weights under which the few cells that will set the least quality outweigh the many others.
 
-    Those are the poorest ones, and those at the boundary, where a smooth map distorts most.
+    Those are the poorest ones, and those at the boundary, where a smooth map distorts most. Slivers get the share
+    with which a draw of this `budget` is sure to hold them: the least bend of a map can turn one over.
     """
     # The quality to the power -12.
     weights = np.square(np.square(1 / np.maximum(reference.qualities, _POOR)))
     weights *= weights * weights
     weights[reference.outer] *= max(1, _OUTER * reference.count / reference.comm.allreduce(len(reference.outer)))
-    return weights
+    slivers, comm = reference.qualities < _SLIVER, reference.comm
+    share = min(2 / budget, _SLIVERS / max(comm.allreduce(int(slivers.sum())), 1))
+    return np.maximum(weights, slivers * share * comm.allreduce(weights.sum()))
