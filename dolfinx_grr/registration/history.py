@@ -10,7 +10,7 @@ _PATIENCE = 3
 # Far from the target and badly strained, a round costs ten times as much. Fits that succeed keep the product of their
 # distortion and their miss, in tolerances, below the first figure; or they lower the miss to that share in each round.
 _DESPERATE, _PROGRESS = 40.0, 0.75
-# A round relieves severe strain if it leaves less than this part of the distortion of those that met the aim.
+# A round relieves the strain if it leaves less than this part of the distortion of those that met the aim.
 _RELIEF = 0.97
 # A map that may fold between the nodes must fit this many times as closely as one that does not.
 _FOLD = 30.0
@@ -42,12 +42,12 @@ class History:
         return outcome.miss <= self._aim and self._is_valid(outcome)
 
     def arrived(self) -> bool:
-        """Whether the aim is met. Severe strain gets further rounds, as long as each relieves it."""
+        """Whether the aim is met. Strained cells get further rounds, as long as each relieves them."""
         if not self.meets_aim(best := min(self._rounds, key=self._rank)):
             return False
         before = min((other.iterate.worst for other in self._rounds[:-1] if other.miss <= self._aim), default=np.inf)
         relieved = best is self._rounds[-1] and best.iterate.worst < _RELIEF * before
-        return best.iterate.worst < self._defaults.severe or not relieved
+        return best.iterate.worst < self._defaults.strained or not relieved
 
     def stalled(self) -> bool:
         """Whether the last rounds gained little. On the final knots, an acceptable map must gain much at once."""

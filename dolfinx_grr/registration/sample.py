@@ -30,7 +30,7 @@ _URGENT = 30.0
 # A cell that is left out counts as worse than those in the sample only by more than this factor.
 _OVERLOOKED = 1.05
 # Below this distortion, a cell outside the pool is not worth another solve.
-_HARMLESS = 4.0
+_HARMLESS = 3.0
 # Cells of lower quality, such as those of a boundary layer, count no more than one of this quality.
 _POOR = 0.67
 # However fine the mesh, the cells at its boundary count as if they were this part of it.
