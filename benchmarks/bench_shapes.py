@@ -22,6 +22,18 @@ from tables import markdown, verdict
 import dolfinx_grr as grr
 from dolfinx_grr.examples import bent_ellipsoid, two_hole_parameters, two_hole_points
 
+COLUMNS = {
+    "family": "Family",
+    "shapes": "Shapes",
+    "refused": "Refused",
+    "inverted": "Inverted",
+    "mean": "Mean",
+    "to_target": "To target",
+    "to_mesh": "To mesh",
+    "q_min": "q_min",
+    "stretch": "Largest stretch",
+    "seconds": "Seconds",
+}
 # The worse of two values of each figure.
 WORST = {"inverted": max, "q_min": min, "stretch": max, "to_target": max, "to_mesh": max, "mean": max, "walls": max}
 

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 import cases
 import numpy as np
+from bench_shapes import COLUMNS as COLUMNS
 from bench_shapes import Family, Job, attempt, summary
 from flow_shapes import Wing
 from places import DATA, NO_DATA
@@ -20,18 +21,6 @@ from trials import warm_up
 
 import dolfinx_grr as grr
 
-COLUMNS = {
-    "family": "Family",
-    "shapes": "Shapes",
-    "refused": "Refused",
-    "inverted": "Inverted",
-    "mean": "Mean",
-    "to_target": "To target",
-    "to_mesh": "To mesh",
-    "q_min": "q_min",
-    "stretch": "Largest stretch",
-    "seconds": "Seconds",
-}
 # The rows of the heart model's table of triangles that make up the left and right cavity and the outer wall.
 HEART_PARTS = {"lv": slice(0, 3072), "rv": slice(3072, 6752), "epi": slice(6752, 11616)}
 

@@ -160,10 +160,12 @@ class CellSample:
         return replace(self, chances=np.clip(wanted, self.chances, 1))
 
     def widened(self, distortion: Array) -> "CellSample":
-        """Given the distortion of every owned cell, monitor those too that are well above the pool's. Collective."""
+        """Given the distortion of every owned cell, monitor those too that are above the pool's. Collective."""
         comm = self.reference.comm
         worst = comm.allreduce(distortion[self.pool].max(initial=1), op=MPI.MAX)
-        offenders = np.setdiff1d(np.flatnonzero(distortion > min(max(1.5 * worst, _HARMLESS), _URGENT)), self.pool)
+        offenders = np.setdiff1d(
+            np.flatnonzero(distortion > min(max(_OVERLOOKED * worst, _HARMLESS), _URGENT)), self.pool
+        )
         if (count := comm.allreduce(len(offenders))) == 0:
             return self
         part = min(1, self.budget / count)

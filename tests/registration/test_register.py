@@ -10,6 +10,7 @@ from pmor.cases import unit_mesh
 
 import dolfinx_grr as grr
 from dolfinx_grr.registration.defaults import Defaults
+from dolfinx_grr.registration.sample import CellSample
 
 PARAMETERS = [0.3, 0.2, 0.4, 0.15, 0.35, 0.1]
 CLOUD = np.random.default_rng(0).permutation(grr.examples.two_hole_points(PARAMETERS))[:160]
@@ -204,3 +205,13 @@ def test_a_large_mesh_is_monitored_in_part_and_checked_in_full(comm):
     assert result.report.quality_after == pytest.approx(least_quality(mesh, result.map))
     assert result.report.quality_after > 0.95 * least_quality(mesh, bulge)
     assert np.abs(result.map(SQUARE) - bulge(SQUARE)).max() < 1e-4
+
+
+def test_every_sliver_is_in_the_first_sample(comm):
+    mesh = meshes.create_unit_square(comm, 100, 100, ghost_mode=meshes.GhostMode.none)
+    grid = np.rint(100 * mesh.geometry.x[:, :2]).astype(int)
+    mesh.geometry.x[(grid % 25 == 12).all(axis=1), 0] += 0.0099
+    sample = CellSample.draw(mesh, 2000, 4000, by_measure=False)
+    slivers = np.flatnonzero(sample.reference.qualities < 0.05)
+    assert comm.allreduce(len(slivers)) >= 16
+    assert np.isin(slivers, sample.pool[sample.tickets < sample.chances]).all()
