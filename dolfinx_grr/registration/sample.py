@@ -217,4 +217,4 @@ def _quality_weights(reference: Reference, budget: int) -> Array:
     weights[reference.outer] *= max(1, _OUTER * reference.count / reference.comm.allreduce(len(reference.outer)))
     slivers, comm = reference.qualities < _SLIVER, reference.comm
     share = min(2 / budget, _SLIVERS / max(comm.allreduce(int(slivers.sum())), 1))
-    return np.maximum(weights, slivers * share * comm.allreduce(weights.sum()))
+    return np.maximum(weights, slivers * share * comm.allreduce(weights.sum()) / (1 - _SLIVERS))
