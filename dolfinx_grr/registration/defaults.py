@@ -47,6 +47,8 @@ class Defaults:
     most_strained_cells: int = 200
     # Above this distortion the barrier outweighs the H² term, and would push the strain into any cell not sampled.
     severe: float = 6.0
+    # Above this one it would fold any such cell, so all that are monitored are sampled.
+    extreme: float = 30.0
     # Below this distortion no cell needs more attention than an even sample gives it.
     mild: float = 1.5
 

@@ -76,6 +76,7 @@ class Iterate:
         sample, kappa = self.discretization.sample, self.discretization.formulation.kappa
         if not self.discretization.sample_is_final:
             sample = sample.enlarged(Defaults.sampled_cells_if_severe) if self.worst > Defaults.severe else sample
+            sample = sample.whole_pool() if Defaults.extreme < self.worst < np.inf else sample
             sample = sample.following(self.distortion, max(Defaults.mild, kappa - _NEGLIGIBLE))
         return self.on(sample=sample.with_pinches(self.pinches))
 

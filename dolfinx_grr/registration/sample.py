@@ -101,6 +101,12 @@ class CellSample:
             return self
         return replace(self, budget=budget, chances=np.minimum(self.chances * budget / self.budget, 1))
 
+    def whole_pool(self) -> "CellSample":
+        """With every monitored cell assembled. Collective."""
+        if self.reference.comm.allreduce(bool((self.chances == 1).all()), op=MPI.LAND):
+            return self
+        return replace(self, chances=np.ones(len(self.pool)))
+
     @cached_property
     def _monitored(self) -> tuple[Cells, Array]:
         """The cells of the pool, and their own array of nodes."""

@@ -215,3 +215,10 @@ def test_every_sliver_is_in_the_first_sample(comm):
     slivers = np.flatnonzero(sample.reference.qualities < 0.05)
     assert comm.allreduce(len(slivers)) >= 16
     assert np.isin(slivers, sample.pool[sample.tickets < sample.chances]).all()
+
+
+def test_a_sample_can_grow_to_all_monitored_cells_and_then_stays(comm):
+    sample = CellSample.draw(meshes.create_unit_square(comm, 30, 30), 200, 4000, by_measure=False).whole_pool()
+    assert comm.allreduce(len(sample.domain().cells)) == 1800
+    assert comm.allreduce(sample.domain().shares.sum()) == pytest.approx(1)
+    assert sample.whole_pool() is sample
