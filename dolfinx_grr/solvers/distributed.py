@@ -18,15 +18,17 @@ from dolfinx_grr.solvers.tao import Layout, Options, apply_options, destroy_with
 # The user's options for this solver begin with it, as in `metric_pc_factor_mat_solver_type`.
 PREFIX = "metric_"
 _DEFAULTS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-# From about this many operations on, MUMPS on two ranks is as fast as a skyline factor on each.
+# On two ranks MUMPS takes 1.7 times as long as a skyline factor on each at this many operations, and longer at fewer.
 _WORTH_SHARING = 1e10
+# So it needs about this many ranks to draw level.
+_FEWEST_RANKS = 4
 
 
 def is_distributed(comm: MPI.Comm, operations: float, options: Options) -> bool:
     """Whether PETSc is to solve with a matrix whose skyline factor would take so many `operations`."""
     if any(name.startswith(PREFIX) for name in options):
         return True
-    return comm.size > 1 and operations > _WORTH_SHARING and PETSc.Sys.hasExternalPackage("mumps")
+    return comm.size >= _FEWEST_RANKS and operations > _WORTH_SHARING and PETSc.Sys.hasExternalPackage("mumps")
 
 
 class Rows(NamedTuple):
