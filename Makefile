@@ -12,7 +12,7 @@ demo: $(READY)
 	$(BIN)/python demos/demo_morph.py
 
 test: lint
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 	$(BIN)/mpirun -n 2 $(BIN)/python -m pytest -q -p no:cacheprovider
 
 lint: $(READY)

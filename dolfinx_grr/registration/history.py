@@ -42,12 +42,12 @@ class History:
         return outcome.miss <= self._aim and self._is_valid(outcome)
 
     def arrived(self) -> bool:
-        """Whether the aim is met. Strained cells get further rounds, as long as each relieves them."""
+        """Whether the aim is met. Strained cells get further rounds, while those relieve them or the map may fold."""
         if not self.meets_aim(best := min(self._rounds, key=self._rank)):
             return False
         before = min((other.iterate.worst for other in self._rounds[:-1] if other.miss <= self._aim), default=np.inf)
-        relieved = best is self._rounds[-1] and best.iterate.worst < _RELIEF * before
-        return best.iterate.worst < self._defaults.strained or not relieved
+        gains = best.iterate.worst < _RELIEF * before or best.iterate.pinches.may_fold
+        return best.iterate.worst < self._defaults.strained or not (best is self._rounds[-1] and gains)
 
     def stalled(self) -> bool:
         """Whether the last rounds gained little. On the final knots, an acceptable map must gain much at once."""

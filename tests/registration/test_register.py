@@ -172,7 +172,7 @@ def squeezed_hole(factor):
 
 
 def test_the_certificate_concerns_the_domain_and_not_the_inside_of_a_hole():
-    result = grr.register(**squeezed_hole(0.12))
+    result = grr.register(**squeezed_hole(0.16))
     assert result.report.certified
     assert not result.map.certificate().certified
 
