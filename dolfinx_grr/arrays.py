@@ -73,6 +73,13 @@ def ranges(starts: Array, counts: Array) -> Array:
     return np.arange(counts.sum()) + np.repeat(starts - np.cumsum(counts) + counts, counts)
 
 
+def compact(points: Array, table: Array) -> tuple[Array, Array]:
+    """The points that a table of their indices names, in their order, and the table for those alone."""
+    used = np.zeros(len(points), bool)
+    used[table] = True
+    return points[used], (np.cumsum(used) - 1)[table]
+
+
 def mix(keys: Array) -> Array:
     """Scramble an array of whole numbers into uint64, one to one, by the finalizer of SplitMix64."""
     mixed = keys.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)

@@ -16,7 +16,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_grr.arrays import Array
+from dolfinx_grr.arrays import Array, compact
 from dolfinx_grr.geometry.element import Element
 from dolfinx_grr.native import kernel
 from dolfinx_grr.objectives.barriers import LARGEST_DISTORTION, ExpMesh
@@ -43,9 +43,8 @@ class SampledCells(Nodes):
             # A rank without cells still takes part in compiling, so it gets one cell that counts for nothing.
             x, shares = np.array(element.points), np.zeros(1)
             cells = Cells(np.arange(len(x))[None], element)
-        used = np.zeros(len(x), bool)
-        used[cells.nodes] = True
-        super().__init__(comm, np.ascontiguousarray(x[used]), (np.cumsum(used) - 1)[cells.nodes])
+        points, nodes = compact(x, cells.nodes)
+        super().__init__(comm, np.ascontiguousarray(points), nodes)
         self.shares = np.ascontiguousarray(shares)
 
     @cached_property

@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array, Motion, extent
+from dolfinx_grr.arrays import Array, Motion, compact, extent
 from dolfinx_grr.geometry.fingerprint import uniform
 from dolfinx_grr.objectives.mesh_barrier import SampledCells
 from dolfinx_grr.parallel import gather_all, reduce_all
@@ -113,8 +113,8 @@ class CellSample:
         cells = self.reference.cells
         if len(self.pool) == len(cells):
             return cells, self.reference.x
-        used, nodes = np.unique(cells.nodes[self.pool], return_inverse=True)
-        return Cells(nodes.reshape(-1, cells.nodes.shape[1]), cells.element), self.reference.x[used]
+        x, nodes = compact(self.reference.x, cells.nodes[self.pool])
+        return Cells(nodes, cells.element), x
 
     @cached_property
     def _chosen(self) -> Array:
@@ -140,9 +140,7 @@ class CellSample:
     def suspects(self, strained: Array) -> tuple[Array, Array]:
         """The cells of the pool that are `strained` or touch the boundary: their vertices, and each cell's rows."""
         cells, chosen = self.reference.cells, strained | np.isin(self.pool, self.reference.outer, kind="table")
-        vertices, used = cells.nodes[self.pool[chosen], : cells.element.vertices], np.zeros(len(self.reference.x), bool)
-        used[vertices] = True
-        return self.reference.x[used], (np.cumsum(used) - 1)[vertices]
+        return compact(self.reference.x, cells.nodes[self.pool[chosen], : cells.element.vertices])
 
     def with_pinches(self, more: Pinches) -> "CellSample":
         """With these too, in the coordinates of the work."""

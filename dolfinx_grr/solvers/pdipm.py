@@ -13,7 +13,16 @@ from scipy import sparse
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.errors import InputError
-from dolfinx_grr.solvers.tao import Layout, Minimum, Options, ValueAndGradient, apply_options, open_tao, run_tao
+from dolfinx_grr.solvers.tao import (
+    Layout,
+    Minimum,
+    Options,
+    ValueAndGradient,
+    apply_options,
+    destroy_with,
+    open_tao,
+    run_tao,
+)
 from dolfinx_grr.spaces.basis import Matrix
 
 _DEFAULTS = {
@@ -114,8 +123,7 @@ def run_pdipm(comm: MPI.Comm, program: NonlinearProgram, near: Minimum, options:
         fills = 0, 0, PETSc.NINFINITY, PETSc.INFINITY
         x, gradient, lower, upper = (unknowns.create(np.full(unknowns.size, fill)) for fill in fills)
         values = rows.create(np.zeros(rows.size))
-        for vector in (x, gradient, lower, upper, values):
-            stack.callback(vector.destroy)
+        destroy_with(stack, x, gradient, lower, upper, values)
         hessian = _DistributedMatrix(unknowns, unknowns, scaled(program.pattern), stack)
         jacobian = _DistributedMatrix(
             rows, unknowns, tied(slopes if sparse.issparse(slopes) else 1 + abs(slopes)), stack

@@ -16,7 +16,7 @@ from dolfinx_grr.arrays import Array
 from dolfinx_grr.solvers.box_constraints import BoxConstraints
 from dolfinx_grr.solvers.options import as_options
 from dolfinx_grr.solvers.quadratic import Step
-from dolfinx_grr.solvers.tao import Layout, Minimum, apply_options, open_tao, run_tao
+from dolfinx_grr.solvers.tao import Layout, Minimum, apply_options, destroy_with, open_tao, run_tao
 
 # Iterate until the predicted decrease is less than this part of the value: at the target, and on the way to it.
 _RTOL, _ROUGH_RTOL = 1e-6, 1e-2
@@ -118,8 +118,7 @@ def minimize_by_sqp(constraints: BoxConstraints, start: Array) -> Minimum:
     options = as_options(subproblem.options).without("tao_type")
     with open_tao(subproblem.energy.comm, _DEFAULTS, options) as (tao, stack):
         a, gradient = sqp.layout.create(sqp.a), sqp.layout.create(sqp.a)
-        stack.callback(a.destroy)
-        stack.callback(gradient.destroy)
+        destroy_with(stack, a, gradient)
         tao.setType("python")
         tao.setPythonContext(sqp)
         tao.setSolution(a)
