@@ -21,7 +21,7 @@ BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
 def test_the_code_runs(page, tmp_path):
     # A child must not take itself for a rank of this process's MPI.
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(("PMI_", "OMPI_"))}
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("PMI_", "OMPI_COMM_"))}
     environment["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{environment['PATH']}"
     # The script imports nothing that the page does not.
     shell = "__import__('subprocess').run(['sh', '-ec', {!r}], env=__import__('os').environ, check=True)\n"

@@ -48,18 +48,23 @@ class Energy:
 
     def __call__(self, a: Array) -> tuple[float, Array]:
         """The value and the gradient. Collective."""
-        total = np.zeros(len(a) + 1)
-        if self.integrals:
-            self.displace(a)
-            for weight, integral in self.integrals:
-                value, forces = integral.assemble()
-                total[0] += weight * value
-                total[1:] += weight * self.tables[integral.domain].adjoint(forces)
-            total = reduce_all(self.comm, total)
-        if self._tilt is not None:
-            total -= np.r_[self._tilt[0] @ a + self._tilt[1], self._tilt[0]]
-        bending = self.h2 * self.space.apply_h2(a)
-        return float(total[0] + a @ bending / 2), total[1:] + bending
+        total = reduce_all(self.comm, self.my_part(a))
+        return float(total[-1]), total[:-1]
+
+    def my_part(self, a: Array) -> Array:
+        """This rank's term of the gradient, followed by that of the value."""
+        total = np.empty(len(a) + 1)
+        gradient = np.multiply(self.space.apply_h2(a, self.comm), self.h2, out=total[:-1])
+        total[-1] = a @ gradient / 2
+        self.displace(a)
+        for weight, integral in self.integrals:
+            value, forces = integral.assemble()
+            total[-1] += weight * value
+            gradient += weight * self.tables[integral.domain].adjoint(forces)
+        if self._tilt is not None and self.comm.rank == 0:
+            total[-1] -= self._tilt[0] @ a + self._tilt[1]
+            gradient -= self._tilt[0]
+        return total
 
     def subtract_tangent(self, a: Array, share: float, value: float = 0.0, gradient: Array | float = 0.0) -> None:
         """Subtract a share of the tangent plane at `a`, in place, with this `value` and `gradient` added to it.
@@ -86,11 +91,11 @@ class Energy:
         parts = [(self.tables[integral.domain], weight * integral.hessian()) for weight, integral in self.integrals]
 
         def product(v: Array) -> Array:
-            mine = np.zeros(len(v))
+            mine = self.h2 * self.space.apply_h2(v, self.comm)
             for table, stiffness in parts:
                 u = table.apply(v)
                 mine += table.adjoint((stiffness @ u.ravel()).reshape(u.shape))
-            return reduce_all(self.comm, mine) + self.h2 * self.space.apply_h2(v)
+            return reduce_all(self.comm, mine)
 
         return product
 

@@ -22,6 +22,7 @@ from dolfinx_grr.native import kernel
 from dolfinx_grr.objectives.barriers import LARGEST_DISTORTION, ExpMesh
 from dolfinx_grr.objectives.domains import Domain, Nodes
 from dolfinx_grr.objectives.integral import Integral
+from dolfinx_grr.parallel import gather_all
 from dolfinx_grr.spaces.basis import Matrix, TensorBasis
 from dolfinx_grr.spaces.spline_points import SplinePoints
 from dolfinx_grr.validity.cells import Cells
@@ -79,7 +80,7 @@ class MeshBarrier:
         self.term, self.domain = term, domain
         self._compiled = domain.element.affine and term.reference == "undeformed"
         self._integral: Integral | None = None
-        self._on_basis: tuple[TensorBasis, list[SplinePoints], Array] | None = None
+        self._on_basis: tuple[TensorBasis, SplinePoints, Array] | None = None
 
     def assemble(self) -> tuple[float, Array]:
         if self._compiled:
@@ -98,14 +99,14 @@ class MeshBarrier:
         return self._at_points(integral.hessian(), dofs)
 
     def add_banded(self, basis: TensorBasis, stencil: Array, weight: float, separate_steep: bool) -> Matrix | None:
-        """Add `weight` times an approximation of `metric` on splines to their stencil, in place. Collective.
+        """Add `weight` times about the `metric` on splines, for the cells of all ranks, to a stencil. Collective.
 
         A cell couples all functions that live on its nodes, and one that is wider than the knots couples functions far
         apart: on an airfoil that makes the Gauss-Newton matrix nearly dense. So here a cell counts by the gradient at
         its centre, with one stiffness for all directions.
 
         Returns:
-            With `separate_steep`, the `metric` of the cells where the barrier is steep, if any. They are not added.
+            With `separate_steep`, the `metric` of this rank's cells where the barrier is steep, if any. They are not added.
         """
         domain, dim, (slopes, narrow) = self.domain, self.domain.dim, self._tabulated(basis)
         if self._compiled:
@@ -122,18 +123,17 @@ class MeshBarrier:
         stiffness = np.exp(np.minimum(z, cap)) * (shear + 8 / dim**2 * q**2 * (q - 1)) / squared_stretch
         steep = (q > _STEEP) & narrow & separate_steep
         weights = ~steep * weight * domain.shares * stiffness
-        for slope in slopes:
-            slope.add_gram(stencil, weights)
+        slopes.add_gram(stencil, np.tile(gather_all(domain.comm, weights), dim))
         return self.metric(steep * domain.shares) if separate_steep and domain.comm.allreduce(steep.any()) else None
 
-    def _tabulated(self, basis: TensorBasis) -> tuple[list[SplinePoints], Array]:
-        """The derivatives of the splines at the cells' centres, and which cells span few knots."""
+    def _tabulated(self, basis: TensorBasis) -> tuple[SplinePoints, Array]:
+        """The splines' derivatives at the centres of all ranks' cells, and which of this rank's span few knots."""
         if self._on_basis is None or self._on_basis[0] is not basis:
             points, corners = self.domain.points, self.domain.cells.T
             centres, narrow = points.take(corners, axis=0).mean(axis=0), np.ones(corners.shape[1], bool)
             for axis, t in zip(basis.axes, points.T, strict=True):
                 narrow &= np.ptp(np.searchsorted(axis.breaks, t).take(corners), axis=0) <= _WIDEST
-            self._on_basis = basis, [SplinePoints(basis.splines, centres, k) for k in range(basis.dim)], narrow
+            self._on_basis = basis, SplinePoints.gradient(basis.splines, gather_all(self.domain.comm, centres)), narrow
         return self._on_basis[1:]
 
     def _by_kernel(self) -> tuple[Array, Array, Array, Array]:

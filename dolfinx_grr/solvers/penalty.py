@@ -77,16 +77,14 @@ class Penalty:
 
     def __init__(self, energy: Energy, xi: float, misfit: Misfit, coupled: bool = False) -> None:
         self.energy, self.xi, self.misfit = energy, xi, misfit
-        # On splines the ranks divide the points among them. A dense table is applied in no time.
-        self._among = energy.comm if energy.space.is_sparse else MPI.COMM_SELF
-        self._my_misfit = misfit.share(self._among)
-        self._preconditioner = Preconditioner(energy, xi, self._my_misfit, coupled)
+        self._preconditioner = Preconditioner(energy, xi, misfit, coupled)
+        # On splines the ranks divide the points among them. A dense table is applied in no time, so rank 0 does that.
+        self._my_misfit = misfit.share(energy.comm) if energy.space.is_sparse else None if energy.comm.rank else misfit
         self._last: tuple[Array, tuple[float, Array]] | None = None
 
     def __call__(self, a: Array) -> tuple[float, Array]:
         if self._last is None or not np.array_equal(self._last[0], a):
-            (energy, slope), (misfit, pull) = self.energy(a), self._misfit(a)
-            self._last = a.copy(), (self.xi * energy + misfit, self.xi * slope + pull)
+            self._last = a.copy(), self._with_misfit(a, self.xi * self.energy.my_part(a))
         return self._last[1]
 
     def metric(self, a: Array) -> Matrix:
@@ -151,8 +149,15 @@ class Penalty:
                 return Minimum(a, taken, last.converged or enough is not None)
 
     def _misfit(self, a: Array) -> tuple[float, Array]:
-        value, gradient = self._my_misfit(a)
-        total = reduce_all(self._among, np.append(gradient, value))
+        return self._with_misfit(a, np.zeros(len(a) + 1))
+
+    def _with_misfit(self, a: Array, mine: Array) -> tuple[float, Array]:
+        """The sum over the ranks of the misfit and of `mine`, which is as in `Energy.my_part` and is changed."""
+        if self._my_misfit is not None:
+            value, gradient = self._my_misfit(a)
+            mine[-1] += value
+            mine[:-1] += gradient
+        total = reduce_all(self.energy.comm, mine)
         return float(total[-1]), total[:-1]
 
     def _is_exact(self, a: Array, factor: Factor) -> bool:

@@ -32,7 +32,8 @@ class Preconditioner:
 
     In 3D, a matrix that couples the components costs 27 times as much to factor. So there it is `isotropic`, one
     matrix for each component alike, unless `coupled` is asked for. On splines, the mesh barrier is kept from widening
-    the band; see `MeshBarrier.add_banded`. There `misfit` is only this rank's part of it.
+    the band; see `MeshBarrier.add_banded`. Every rank then assembles all of it, which is quicker than adding up
+    the ranks' parts.
     """
 
     def __init__(self, energy: Energy, xi: float, misfit: "Misfit", coupled: bool) -> None:
@@ -58,7 +59,7 @@ class Preconditioner:
             return
         systems = metric.systems(self._touched() if local else None)
         if not is_distributed(comm, sum(system.operations for system in systems), options):
-            yield SplineFactor(size, systems), steep
+            yield SplineFactor(size, systems, comm), steep
             return
         parts = [Rows(system.rows(share(comm, system.unknowns.shape[1])), system.unknowns) for system in systems]
         with open_inverse(comm, size, parts, options) as inverse:
@@ -70,7 +71,7 @@ class Preconditioner:
     def _assemble(self, a: Array | None) -> tuple[SplineMetric | Matrix, bool]:
         energy, space, xi, isotropic = self._energy, self._energy.space, self._xi, self.isotropic
         energy.displace(np.zeros(space.size) if a is None else a)
-        metric = SplineMetric(space, isotropic) if space.is_sparse else None
+        metric = self._quadratic_part() if space.is_sparse else None
         parts, h1, steep = [], 0.0, False
         for weight, integral in energy.integrals:
             term, table = integral.term, energy.tables[integral.domain]
@@ -85,29 +86,24 @@ class Preconditioner:
             else:
                 parts.append(table.pull(xi * weight * integral.metric(), isotropic))
                 steep |= term.is_barrier and not isotropic
+        parts = [energy.add_up(sum(parts[1:], parts[0]))] if parts else []
         if metric is None:
             smooth = energy.h2 * (space.scalar_h2 if isotropic else space.h2)
             smooth = smooth + h1 * space.basis.gram([1]) / space.box.volume if h1 else smooth
-            parts = [energy.add_up(sum(parts[1:], parts[0]))] if parts else []
             return sum(parts, xi * smooth + self._dense_misfit), steep
-        metric.scalar += self._constant.scalar
-        metric.blocks, metric.entries = self._constant.blocks, parts + self._constant.entries
-        metric.add_up(energy.comm)
+        metric.entries += parts
         if h1:
-            metric.scalar += xi * h1 / space.box.volume * space.basis.gram_stencil([1])
+            metric.scalar += space.basis.gram_stencil([1], xi * h1 / space.box.volume)
         return metric, steep
 
     @cached_property
     def _dense_misfit(self) -> Matrix:
         return self._misfit.metric(self.isotropic)
 
-    @cached_property
-    def _constant(self) -> SplineMetric:
-        """This rank's part of the misfit, and on rank 0 the H² term."""
-        space, misfit = self._energy.space, self._misfit
-        metric, (count, dim) = SplineMetric(space, self.isotropic), misfit.wanted.shape
-        if self._energy.comm.rank == 0:
-            np.multiply(space.h2_stencil, self._xi * self._energy.h2, out=metric.scalar)
+    def _quadratic_part(self) -> SplineMetric:
+        """The H² term and the misfit. Keeping them from one factor to the next would double the memory."""
+        misfit, (count, dim) = self._misfit, self._misfit.wanted.shape
+        metric = SplineMetric(self._energy.space, self.isotropic, self._xi * self._energy.h2)
         metric.add_points(
             misfit.table, np.tile(np.eye(dim), (count, 1, 1)) if misfit.weights is None else misfit.weights
         )
@@ -115,5 +111,5 @@ class Preconditioner:
 
     def _touched(self) -> Array:
         energy = self._energy
-        mine = sum((table.coverage() for table in energy.tables.values()), self._misfit.table.coverage())
-        return reduce_all(energy.comm, mine) > _TOUCHES
+        mine = sum((table.coverage() for table in energy.tables.values()), np.zeros(energy.space.basis.size))
+        return reduce_all(energy.comm, mine) + self._misfit.table.coverage() > _TOUCHES

@@ -45,13 +45,14 @@ int add_stencil(const int64_t *starts, const int64_t *ends, double *data, const 
     return 0;
 }
 
-/* Factor in place, with LAPACK's and BLAS's routines at these addresses. Returns 1 if the matrix is not definite. */
-int factor(int64_t size, const int64_t *starts, const int64_t *ends, double *data, potrf_t *potrf, trsm_t *trsm,
+/* Eliminate the columns before `stop` in place, with LAPACK's and BLAS's routines at these addresses. Returns 1 if
+ * the matrix is not definite. */
+int factor(int64_t stop, const int64_t *starts, const int64_t *ends, double *data, potrf_t *potrf, trsm_t *trsm,
            gemm_t *gemm)
 {
     double one = 1, minus_one = -1;
-    for (int64_t first = 0, p = 0; first < size; first += PANEL, p++) {
-        int width = size - first < PANEL ? size - first : PANEL, height = ends[p] - first, below = height - width, failed;
+    for (int64_t first = 0, p = 0; first < stop; first += PANEL, p++) {
+        int width = stop - first < PANEL ? stop - first : PANEL, height = ends[p] - first, below = height - width, failed;
         double *panel = data + starts[p];
         potrf("L", &width, panel, &height, &failed);
         if (failed) return 1;
@@ -65,11 +66,11 @@ int factor(int64_t size, const int64_t *starts, const int64_t *ends, double *dat
     return 0;
 }
 
-/* x = L⁻¹ x for `count` vectors, one after the other in memory. The factor is read once. */
-VECTORIZED int forward(int64_t size, const int64_t *starts, const int64_t *ends, const double *data, int64_t count,
-                       double *restrict x)
+/* x = L⁻¹ x for `count` vectors of this `size`, one after the other in memory. From `stop` on, L is the identity. */
+VECTORIZED int forward(int64_t stop, const int64_t *starts, const int64_t *ends, const double *data, int64_t size,
+                       int64_t count, double *restrict x)
 {
-    for (int64_t j = 0; j < size; j++) {
+    for (int64_t j = 0; j < stop; j++) {
         const int64_t p = j / PANEL, first = p * PANEL, end = ends[p];
         const double *column = data + starts[p] + (j - first) * (end - first) - first;
         for (double *v = x; v < x + count * size; v += size) {
@@ -81,10 +82,10 @@ VECTORIZED int forward(int64_t size, const int64_t *starts, const int64_t *ends,
 }
 
 /* x = L⁻ᵀ x, likewise. Sixteen partial sums let the compiler use vector instructions without reordering anything. */
-VECTORIZED int backward(int64_t size, const int64_t *starts, const int64_t *ends, const double *data, int64_t count,
-                        double *restrict x)
+VECTORIZED int backward(int64_t stop, const int64_t *starts, const int64_t *ends, const double *data, int64_t size,
+                        int64_t count, double *restrict x)
 {
-    for (int64_t j = size - 1; j >= 0; j--) {
+    for (int64_t j = stop - 1; j >= 0; j--) {
         const int64_t p = j / PANEL, first = p * PANEL, end = ends[p];
         const double *column = data + starts[p] + (j - first) * (end - first) - first;
         for (double *v = x; v < x + count * size; v += size) {

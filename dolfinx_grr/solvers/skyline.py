@@ -13,35 +13,45 @@ from dolfinx_grr.solvers.cholesky import SHIFTS
 
 _SOURCE = "solvers/skyline.c"
 # As in the C file.
-_PANEL = 48
+PANEL = 48
 
 
 class Skyline:
     """The factor of a symmetric matrix. One that is not definite is shifted until it is.
 
     Args:
-        last: For each column, the last row that may have an entry.
+        last: For each column, the last row that may have an entry. It never falls, and is never above the diagonal.
         fill: Adds the entries, through `add_entries` and `add_stencil`.
+        shared: So many of the last unknowns, which must be dense and begin a panel, belong to another factor too.
+            Their entries count half, and they are not eliminated.
     """
 
-    def __init__(self, last: Array, fill: Callable[["Skyline"], None]) -> None:
+    def __init__(self, last: Array, fill: Callable[["Skyline"], None], shared: int = 0) -> None:
         self.size = size = len(last)
-        firsts = np.arange(0, size, _PANEL)
-        reach = np.maximum.accumulate(np.maximum(last, np.arange(size)))
-        self._ends = reach[np.minimum(firsts + _PANEL, size) - 1].astype(np.int64) + 1
-        self._starts = np.r_[0, np.cumsum((self._ends - firsts) * _PANEL)]
-        panel, column = np.divmod(np.arange(size), _PANEL)
-        on_diagonal = self._starts[panel] + column * ((self._ends - firsts)[panel] + 1)
+        firsts, self._stop = np.arange(0, size, PANEL), size - shared
+        self._ends = last[np.minimum(firsts + PANEL, size) - 1].astype(np.int64) + 1
+        self._starts = np.r_[0, np.cumsum((self._ends - firsts) * PANEL)]
+        panel, column = np.divmod(np.arange(size), PANEL)
+        self._diagonal = self._starts[panel] + column * ((self._ends - firsts)[panel] + 1)
         for shift in SHIFTS:
             self._data = np.zeros(self._starts[-1])
             fill(self)
-            diagonal = np.abs(self._data[on_diagonal])
+            diagonal = np.abs(self._data[self._diagonal])
             if not np.isfinite(diagonal).all():
                 break
-            self._data[on_diagonal] += shift * np.where(diagonal > 0, diagonal, diagonal.max(initial=0) or 1.0)
-            if not kernel(_SOURCE, "factor")(size, *self._storage, *_routines()):
+            self._data[self._diagonal] += shift * np.where(diagonal > 0, diagonal, diagonal.max(initial=0) or 1.0)
+            if shared:
+                self._data[self._diagonal[self._stop] :] /= 2
+            if not kernel(_SOURCE, "factor")(self._stop, *self._storage, *_routines()):
                 return
         raise RegistrationError("the second derivative of the objective is not finite")
+
+    def complement(self) -> Array:
+        """The Schur complement on the shared unknowns, as a dense matrix."""
+        matrix = np.empty((self.size - self._stop,) * 2)
+        for k, start in enumerate(self._diagonal[self._stop :]):
+            matrix[k, k:] = matrix[k:, k] = self._data[start : start + len(matrix) - k]
+        return matrix
 
     def add_entries(self, rows: Array, columns: Array, values: Array) -> None:
         """Add a symmetric set of entries. A negative index leaves one out."""
@@ -67,8 +77,13 @@ class Skyline:
 
     def _solved(self, name: str, vectors: Array) -> Array:
         result = np.array(vectors, dtype=float, order="C").reshape(-1, self.size)
-        kernel(_SOURCE, name)(self.size, *self._storage, len(result), result)
+        kernel(_SOURCE, name)(self._stop, *self._storage, self.size, len(result), result)
         return result.reshape(vectors.shape)
+
+
+def column_work(last: Array) -> Array:
+    """About the operations that the factor takes for each column."""
+    return np.square(last - np.arange(len(last)), dtype=float)
 
 
 @functools.cache

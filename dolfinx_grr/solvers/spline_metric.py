@@ -4,6 +4,7 @@ A sparse matrix would take longer to build than to factor. Only what lies outsid
 """
 
 import itertools
+from functools import partial
 
 from mpi4py import MPI
 
@@ -11,16 +12,18 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_grr.arrays import Array
-from dolfinx_grr.parallel import reduce_all
-from dolfinx_grr.solvers.skyline import Skyline
+from dolfinx_grr.solvers.halves import Halves, separator
+from dolfinx_grr.solvers.skyline import Skyline, column_work
 from dolfinx_grr.spaces.basis import Matrix
 from dolfinx_grr.spaces.space import Space
-from dolfinx_grr.spaces.spline_points import empty_stencil, grid_of, stencil_entries
+from dolfinx_grr.spaces.spline_points import grid_of, stencil_entries
 from dolfinx_grr.spaces.table import CombinedTable, SplineTable, Table
 
 
 class SplineMetric:
-    """A symmetric matrix on a space, as a sum. If `isotropic`, it acts on each component alike.
+    """A symmetric matrix on a space, as a sum that begins with `h2` times that of the H² term.
+
+    If `isotropic`, it acts on each component alike.
 
     Attributes:
         scalar: The stencil that acts on each component.
@@ -28,9 +31,9 @@ class SplineMetric:
         entries: Sparse matrices: on the scalar basis if isotropic, and else on the space.
     """
 
-    def __init__(self, space: Space, isotropic: bool) -> None:
+    def __init__(self, space: Space, isotropic: bool, h2: float) -> None:
         self.space, self.isotropic = space, isotropic
-        self.scalar: Array = empty_stencil(space.basis.splines)
+        self.scalar: Array = space.basis.gram_stencil([2], h2 / space.box.volume)
         self.blocks: dict[tuple[int, int], Array] = {}
         self.entries: list[Matrix] = []
 
@@ -53,16 +56,6 @@ class SplineMetric:
         for i, j in itertools.combinations_with_replacement(range(dim), 2):
             table.splines.add_gram(self.blocks.setdefault((i, j), np.zeros_like(self.scalar)), weights[:, i, j])
         return None
-
-    def add_up(self, comm: MPI.Comm) -> None:
-        """Replace each rank's terms by the sum over all ranks. Collective."""
-        if comm.size == 1:
-            return
-        self.scalar, zero = reduce_all(comm, self.scalar), np.zeros(self.scalar.shape)
-        pairs = sorted(set().union(*comm.allgather(set(self.blocks))))
-        self.blocks = {pair: reduce_all(comm, self.blocks.get(pair, zero)) for pair in pairs}
-        total = comm.bcast(comm.reduce(sum(self.entries)))
-        self.entries = [total] if sparse.issparse(total) else []
 
     def systems(self, functions: Array | None = None) -> list["System"]:
         """Its diagonal blocks. With a mask of `functions`, on those alone: a solver leaves the others as they are."""
@@ -111,7 +104,7 @@ class System:
             unknowns, rows, pairs = unknowns[:, order], place[rows], place[pairs]
             last = _last_rows(grid, rows, size)
         np.maximum.at(last, pairs[1], pairs[0])
-        self.unknowns, self._grid, self._pairs, self._last = unknowns, grid, pairs, last
+        self.unknowns, self._grid, self._pairs, self._last = unknowns, grid, pairs, np.maximum.accumulate(last)
         self._stencils = [(metric.scalar, column, column) for column in rows.T]
         for (i, j), stencil in metric.blocks.items():
             self._stencils += [(stencil, rows[:, one], rows[:, other]) for one, other in {(i, j), (j, i)}]
@@ -119,17 +112,20 @@ class System:
     @property
     def operations(self) -> float:
         """About those of its skyline factor."""
-        return float(np.square(np.maximum.accumulate(self._last) - np.arange(len(self._last)), dtype=float).sum())
+        return float(column_work(self._last).sum())
 
-    def skyline(self) -> Skyline:
-        """Its whole factor."""
+    def factor(self, comm: MPI.Comm) -> Skyline | Halves:
+        """Shared between two of the ranks if that pays, and else whole on each. Collective."""
+        if comm.size > 1 and (middle := separator(self._last)) is not None:
+            return Halves(comm, self._last, self._fill, middle)
+        return Skyline(self._last, partial(self._fill, np.arange(len(self._last))))
 
-        def fill(skyline: Skyline) -> None:
-            for stencil in self._stencils:
-                skyline.add_stencil(self._grid, *stencil)
-            skyline.add_entries(self._pairs[0], self._pairs[1], self._values)
-
-        return Skyline(self._last, fill)
+    def _fill(self, place: Array, skyline: Skyline) -> None:
+        """Add the entries, with each row at its `place`. Those at -1 are left out."""
+        place = np.r_[place, -1]
+        for stencil, rows, columns in self._stencils:
+            skyline.add_stencil(self._grid, stencil, place[rows], place[columns])
+        skyline.add_entries(*place[self._pairs], self._values)
 
     def rows(self, mine: slice) -> sparse.csr_array:
         """Some of its rows. Each has a diagonal entry, if only a zero."""
@@ -143,18 +139,18 @@ class System:
 
 
 class SplineFactor:
-    """L for a space of this `size`, from the skyline factors of its diagonal blocks."""
+    """L for a space of this `size`, from the factors of its diagonal blocks. Collective on `comm`, as are its solves."""
 
-    def __init__(self, size: int, systems: list[System]) -> None:
-        self._size, self._parts = size, [(system.unknowns, system.skyline()) for system in systems]
+    def __init__(self, size: int, systems: list[System], comm: MPI.Comm = MPI.COMM_SELF) -> None:
+        self._size, self._parts = size, [(system.unknowns, system.factor(comm)) for system in systems]
 
     def forward(self, b: Array) -> Array:
-        return np.concatenate([skyline.forward(b[unknowns]).ravel() for unknowns, skyline in self._parts])
+        return np.concatenate([factor.forward(b[unknowns]).ravel() for unknowns, factor in self._parts])
 
     def backward(self, z: Array) -> Array:
         result, start = np.zeros(self._size), 0
-        for unknowns, skyline in self._parts:
-            result[unknowns] = skyline.backward(z[start : start + unknowns.size].reshape(unknowns.shape))
+        for unknowns, factor in self._parts:
+            result[unknowns] = factor.backward(z[start : start + unknowns.size].reshape(unknowns.shape))
             start += unknowns.size
         return result
 

@@ -13,6 +13,7 @@ from scipy import sparse
 from dolfinx_grr.arrays import Array, blocks
 from dolfinx_grr.geometry.box import Box
 from dolfinx_grr.spaces.axes import Axis, SplineAxis
+from dolfinx_grr.spaces.bending import Bending
 from dolfinx_grr.spaces.spline_points import SplinePoints, product_stencil
 
 type Matrix = Any  # a NumPy array or a SciPy sparse array
@@ -120,6 +121,11 @@ class TensorBasis:
     @cached_property
     def _grams(self) -> list[list[Array]]:
         return [[axis.gram(k) for k in range(3)] for axis in self.axes]
+
+    @cached_property
+    def bending(self) -> Bending:
+        """`apply_gram` of order 2 on one displacement, for splines."""
+        return Bending(self.splines, self._grams)
 
     def _derivatives(self, orders: Sequence[int]) -> Iterator[tuple[tuple[int, ...], float]]:
         """The partial derivatives of these total orders, and how often each occurs in a seminorm."""

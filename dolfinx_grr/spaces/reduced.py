@@ -5,6 +5,8 @@ from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, Self
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_grr.arrays import Array, whole_number
@@ -97,8 +99,8 @@ class ReducedSpace(Space):
         matrix = self.embedding.T @ self.basis.apply_gram(self.embedding, [2])
         return (matrix + matrix.T) / (2 * self.box.volume * self.frame.scale**2)
 
-    def apply_h2(self, a: Array) -> Array:
-        return self.h2 @ a
+    def apply_h2(self, a: Array, comm: MPI.Comm = MPI.COMM_SELF) -> Array:
+        return self.h2 @ a / comm.size
 
 
 class Combination(Correction):

@@ -3,6 +3,8 @@
 from functools import cached_property
 from typing import Literal
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy import sparse
 
@@ -10,6 +12,7 @@ from dolfinx_grr.arrays import Array
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.box import Box
 from dolfinx_grr.geometry.frame import Frame
+from dolfinx_grr.parallel import share
 from dolfinx_grr.spaces.basis import Matrix, TensorBasis
 from dolfinx_grr.spaces.table import ProductTable, SplineTable, Table, TensorTable, per_component, restrict
 
@@ -83,14 +86,14 @@ class Space:
     def _transposed(self) -> Matrix:
         return self.embedding.T
 
-    def apply_h2(self, a: Array) -> Array:
-        """`h2 @ a`, without that matrix: in 3D it has too many entries."""
-        return self._transposed @ self.basis.apply_gram(self.expand(a), [2]).ravel() / self.box.volume
-
-    @cached_property
-    def h2_stencil(self) -> Array:
-        """`scalar_h2` of a sparse space, as a stencil."""
-        return self.basis.gram_stencil([2], 1 / self.box.volume)
+    def apply_h2(self, a: Array, comm: MPI.Comm = MPI.COMM_SELF) -> Array:
+        """This rank's term of a sum over `comm` that is `h2 @ a`. In 3D that matrix would have too many entries."""
+        basis, coefficients = self.basis, self.expand(a)
+        if basis.is_sparse:
+            product = basis.bending(coefficients, share(comm, basis.shape[0]))
+        else:
+            product = basis.apply_gram(coefficients, [2]) / comm.size
+        return self._transposed @ product.ravel() / self.box.volume
 
     @cached_property
     def unknowns(self) -> Array:

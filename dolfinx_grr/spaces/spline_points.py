@@ -6,6 +6,7 @@ function that overlaps it. Offsets along the first axis are only those up to zer
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -22,20 +23,18 @@ def grid_of(axes: Sequence[SplineAxis]) -> Array:
     return np.array(rows if len(rows) == 3 else [rows[0], (1, 1), rows[1]], dtype=np.int64).T.ravel()
 
 
-def empty_stencil(axes: Sequence[SplineAxis]) -> Array:
-    """The stencil of the zero matrix."""
-    grid = grid_of(axes)
-    return np.zeros((grid[:3].prod(), grid[3] * (2 * grid[4] - 1) * (2 * grid[5] - 1)))
+def diagonals(matrices: Array, below: int, above: int) -> Array:
+    """Of square matrices (m, n, n), the entries around the diagonal in each row: (m, n, below + 1 + above)."""
+    rows = np.arange(matrices.shape[1])[:, None]
+    return np.pad(matrices, [(0, 0), (0, 0), (below, above)])[:, rows, rows + np.arange(below + 1 + above)]
 
 
 def product_stencil(axes: Sequence[SplineAxis], terms: Sequence[Sequence[Array]]) -> Array:
     """The stencil of a sum of Kronecker products, each given by one symmetric matrix for each axis."""
-    bands = []
-    for k, axis in enumerate(axes):
-        offsets = np.arange((axis.degree + 1) if k == 0 else (2 * axis.degree + 1))
-        rows = np.arange(axis.size)[:, None]
-        padded = np.pad(np.array([term[k] for term in terms]), [(0, 0), (0, 0), (axis.degree, axis.degree)])
-        bands.append(padded[:, rows, rows + offsets])
+    bands = [
+        diagonals(np.array([term[k] for term in terms]), axis.degree, axis.degree if k else 0)
+        for k, axis in enumerate(axes)
+    ]
     rest = bands[1] if len(axes) == 2 else np.einsum("tja,tkb->tjkab", *bands[1:])
     rest = rest.reshape(len(terms), math.prod(axis.size for axis in axes[1:]), -1)
     # For each pair of functions, along the first axis and the others: (offsets, terms) times (terms, offsets).
@@ -82,6 +81,15 @@ class SplinePoints:
             kernel(_SOURCE, "factors")(count, flat[k:], self._dim, *cells, along == k, ends, jump, start, mine, stride)
         self._count, self._arguments = count, (self._grid, count, start, values, stride)
 
+    @classmethod
+    def gradient(cls, axes: Sequence[SplineAxis], points: Array) -> "SplinePoints":
+        """The derivatives along the first axis at all the points, then those along the next, and so on."""
+        joined, *others = (cls(axes, points, along) for along in range(len(axes)))
+        grid, count, start, values, stride = joined._arguments
+        values = np.concatenate([values, *(other._arguments[3] for other in others)])
+        joined._count, joined._arguments = len(values), (grid, len(values), np.tile(start, len(axes)), values, stride)
+        return joined
+
     def evaluate(self, coefficients: Array) -> Array:
         """A displacement, shape (n, d)."""
         result = np.empty((self._count, self._dim))
@@ -97,7 +105,11 @@ class SplinePoints:
     def add_gram(self, stencil: Array, weights: Array) -> None:
         """Add Σ weight · ψ_i ψ_j over the points to a stencil, in place."""
         assert len(stencil) == self._size
-        kernel(_SOURCE, "gram")(*self._arguments, _doubles(weights, self._count), stencil)
+        kernel(_SOURCE, "gram")(*self._arguments, self._by_cell, _doubles(weights, self._count), stencil)
+
+    @cached_property
+    def _by_cell(self) -> Array:
+        return np.argsort(self._arguments[2], stable=True)
 
 
 def _doubles(values: Array, size: int) -> Array:

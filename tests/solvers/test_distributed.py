@@ -1,4 +1,4 @@
-"""The preconditioner that the ranks assemble together, and that PETSc solves across them."""
+"""The preconditioner across the ranks: as two halves of a band, and in PETSc."""
 
 import numpy as np
 import pytest
@@ -6,28 +6,47 @@ from scipy import sparse
 
 import dolfinx_grr as grr
 from dolfinx_grr.parallel import share
+from dolfinx_grr.solvers.cholesky import solve
 from dolfinx_grr.solvers.distributed import Rows, open_inverse
+from dolfinx_grr.solvers.halves import Halves
 from dolfinx_grr.solvers.penalty import Misfit
-from dolfinx_grr.solvers.spline_metric import SplineMetric
+from dolfinx_grr.solvers.spline_metric import SplineFactor, SplineMetric
 from dolfinx_grr.spaces.table import CombinedTable
 
 
 @pytest.mark.parametrize("cells", [(30, 7), (3, 8, 4)])
 @pytest.mark.parametrize("isotropic", [False, True])
-def test_petsc_inverts_the_matrix_that_the_ranks_assemble_together(comm, cells, isotropic):
+def test_petsc_inverts_the_matrix(comm, cells, isotropic):
     dim, rng = len(cells), np.random.default_rng(0)
     space = grr.SplineSpace(grr.Box((0,) * dim, (1,) * dim), cells, 3, "slip")
     points, roots, a = rng.random((200, dim)), rng.normal(size=(100, dim, dim)), rng.normal(size=space.size)
     differences = sparse.kron(sparse.eye_array(100, 200) - sparse.eye_array(100, 200, k=70), np.eye(dim), format="csr")
     misfit = Misfit(CombinedTable(differences, space.tabulate(points), dim), points[:100], roots @ roots.mT)
-    matrix = comm.size * space.h2 + (space.restrict(misfit.metric(True)) if isotropic else misfit.metric(False))
-    metric, mine = SplineMetric(space, isotropic), misfit.share(comm)
-    metric.scalar += space.h2_stencil
-    metric.add_points(mine.table, mine.weights)
-    metric.add_up(comm)
+    matrix = space.h2 + (space.restrict(misfit.metric(True)) if isotropic else misfit.metric(False))
+    metric = SplineMetric(space, isotropic, 1.0)
+    metric.add_points(misfit.table, misfit.weights)
     parts = [Rows(system.rows(share(comm, system.unknowns.shape[1])), system.unknowns) for system in metric.systems()]
     with open_inverse(comm, space.size, parts, {}) as inverse:
         assert inverse(matrix @ a) == pytest.approx(a, abs=1e-7)
+
+
+@pytest.mark.parametrize(("cells", "isotropic"), [((8, 40, 8), True), ((3, 30, 3), False)])
+def test_two_ranks_hold_half_of_a_large_factor_each(comm, cells, isotropic):
+    rng, space = np.random.default_rng(0), grr.SplineSpace(grr.Box((0, 0, 0), (1, 5, 1)), cells, 3, "slip")
+    points, roots = rng.random((900, 3)) * (1, 5, 1), rng.normal(size=(900, 3, 3))
+    metric, b = SplineMetric(space, isotropic, 1.0), rng.normal(size=space.size)
+    metric.add_points(space.tabulate(points), roots @ roots.mT)
+    systems = metric.systems()
+    assert isinstance(systems[0].factor(comm), Halves) == (comm.size > 1)
+    whole, parted = SplineFactor(space.size, systems), SplineFactor(space.size, systems, comm)
+    assert solve(parted, b) == pytest.approx(solve(whole, b), rel=1e-7, abs=1e-7)
+    assert np.linalg.norm(parted.forward(b)) == pytest.approx(np.linalg.norm(whole.forward(b)), rel=1e-9)
+
+
+def test_a_rank_sums_its_share_of_the_bending(comm):
+    space = grr.SplineSpace(grr.Box((0, 0, 0), (1, 2, 3)), (2, 3, 4), 3, "slip")
+    a = np.random.default_rng(0).normal(size=space.size)
+    assert comm.allreduce(space.apply_h2(a, comm)) == pytest.approx(space.h2 @ a, rel=1e-10, abs=1e-10)
 
 
 def test_petsc_shifts_a_matrix_that_is_not_definite(comm):

@@ -23,8 +23,7 @@ def setup(cells, degree):
 
 
 def metric_of(space, table, weights, isotropic=False):
-    metric = SplineMetric(space, isotropic)
-    metric.scalar += space.h2_stencil
+    metric = SplineMetric(space, isotropic, 1.0)
     metric.add_points(table, weights)
     return metric
 
