@@ -48,9 +48,16 @@ def is_planar(points: Array) -> bool:
     return len(points) == 0 or bool(np.ptp(points[:, 2]) <= _FLAT * max(extent(points), abs(points[0, 2])))
 
 
+def bounds(points: Array) -> Array:
+    """The lower and the upper corner of the bounding box of (n, d) points, shape (2, d)."""
+    # NumPy is many times slower along the first axis of a narrow array.
+    rows = np.ascontiguousarray(np.transpose(points))
+    return np.array([rows.min(axis=1), rows.max(axis=1)])
+
+
 def extent(points: Array) -> float:
     """The size of a set of points: the longest side of its bounding box."""
-    return float(np.ptp(points, axis=0).max())
+    return float(np.ptp(bounds(points), axis=0).max())
 
 
 def lengths(vectors: Array) -> Array:

@@ -21,10 +21,11 @@ from dolfinx_grr.errors import InputError
 
 # Without fused multiply-adds every processor rounds alike, so ranks on different ones take the same decisions.
 _FLAGS = ("-O3", "-ffp-contract=off", "-shared", "-fPIC")
-# Functions marked VECTORIZED are compiled for AVX2 too, where the loader can choose.
+# Functions marked VECTORIZED are compiled for AVX2 too, where the loader can choose. `Lanes` are four doubles.
 _PREAMBLE = """
 #include <stdint.h>
 #define INLINE static inline __attribute__((always_inline))
+typedef double Lanes __attribute__((vector_size(32), aligned(8), may_alias));
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
 #define VECTORIZED __attribute__((target_clones("avx2", "default")))
 #else

@@ -3,7 +3,7 @@
 import functools
 import pickle
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -94,7 +94,7 @@ _TEAM: ContextVar[_Team | None] = ContextVar("team", default=None)
 
 @contextmanager
 def shared(comm: MPI.Comm) -> Iterator[None]:
-    """A `collective` block in which all ranks do the same work, so that `by_rows` can divide it among them."""
+    """A `collective` block in which all ranks do the same work, so that `in_parts` can divide it among them."""
     team = _Team(comm, together=comm.size > 1)
     with collective(comm):
         token = _TEAM.set(team)
@@ -106,26 +106,51 @@ def shared(comm: MPI.Comm) -> Iterator[None]:
                 team.exchange(None, None)
 
 
+def in_parts[T](function: Callable[[slice], T], count: int, *inputs: Array) -> list[T]:
+    """The results of a function for slices that together make up `range(count)`, in order.
+
+    Within a `shared` block each rank takes one slice. Anywhere else there is only one, and this does not communicate.
+    Should one rank raise, or come with another function or other `inputs`, each finishes the block on its own.
+    """
+    team = _TEAM.get()
+    if team is None or not team.together or count < 2:
+        return [function(slice(0, count))]
+    task = function.__qualname__, count, [(it.shape, zlib.crc32(np.ascontiguousarray(it).data)) for it in inputs]
+    token, mine = _TEAM.set(None), share(team.comm, count)
+    try:
+        answer = [function(mine)] if mine.stop > mine.start else []
+    finally:
+        _TEAM.reset(token)
+    answers = team.exchange(task, answer)
+    return [function(slice(0, count))] if answers is None else [result for part in answers for result in part]
+
+
 def by_rows(
     function: Callable[..., tuple[Array, ...]], *arrays: Array, fewest: int = _FEWEST_ROWS
 ) -> tuple[Array, ...]:
-    """`function(*arrays)`, where each row of the results depends on that row of the arrays alone, to the last bit.
+    """`function(*arrays)`, where each row of the results depends on that row of the arrays alone.
 
-    Within a `shared` block each rank computes its share of the rows, if there are `fewest` of them. Anywhere else this
-    does not communicate. Should one rank raise or come with other arrays, each finishes the block on its own.
+    The rows are divided as by `in_parts`, if there are `fewest` of them.
     """
-    team, count = _TEAM.get(), len(arrays[0])
-    if team is None or not team.together or count < fewest:
+
+    def some(rows: slice) -> tuple[Array, ...]:
+        return function(*(array[rows] for array in arrays))
+
+    if len(arrays[0]) < fewest:
         return function(*arrays)
-    task = [(array.shape, zlib.crc32(np.ascontiguousarray(array).data)) for array in arrays]
-    token = _TEAM.set(None)
-    try:
-        mine = function(*(array[share(team.comm, count)] for array in arrays))
-    finally:
-        _TEAM.reset(token)
-    if (answers := team.exchange((function.__qualname__, task), mine)) is None:
-        return function(*arrays)
-    return tuple(np.concatenate(parts) for parts in zip(*answers, strict=True))
+    some.__qualname__ = function.__qualname__
+    parts = in_parts(some, len(arrays[0]), *arrays)
+    return parts[0] if len(parts) == 1 else tuple(np.concatenate(columns) for columns in zip(*parts, strict=True))
+
+
+def for_each[T](function: Callable[..., T], *arguments: Sequence[Any]) -> list[T]:
+    """`list(map(function, *arguments))`, with the calls divided as by `in_parts`."""
+
+    def some(rows: slice) -> list[T]:
+        return list(map(function, *(values[rows] for values in arguments)))
+
+    some.__qualname__ = function.__qualname__
+    return [result for part in in_parts(some, len(arguments[0])) for result in part]
 
 
 @functools.cache

@@ -8,7 +8,17 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.distance import Locator
-from dolfinx_grr.parallel import by_rows, collective, gather_all, on_root, one_blas_thread, reduce_all, share, shared
+from dolfinx_grr.parallel import (
+    by_rows,
+    collective,
+    for_each,
+    gather_all,
+    on_root,
+    one_blas_thread,
+    reduce_all,
+    share,
+    shared,
+)
 
 
 def test_an_error_on_the_last_rank_is_raised_on_all(comm):
@@ -111,3 +121,14 @@ def test_blas_is_held_to_one_thread_and_then_released():
         with one_blas_thread():
             assert set(threads()) == {1}
         assert threads() == before
+
+
+def test_calls_are_divided_within_a_shared_block_and_keep_their_order(comm):
+    def call(word, times):
+        return word * times, comm.rank
+
+    assert for_each(call, "abc", (1, 2, 3)) == [(word, comm.rank) for word in ("a", "bb", "ccc")]
+    with shared(comm):
+        words, ranks = zip(*for_each(call, "abc", (1, 2, 3)), strict=True)
+    assert words == ("a", "bb", "ccc")
+    assert len(set(ranks)) == min(comm.size, 3)

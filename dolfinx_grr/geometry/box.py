@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_grr.arrays import Array, as_points
+from dolfinx_grr.arrays import Array, as_points, bounds
 from dolfinx_grr.errors import InputError
 
 
@@ -32,8 +32,9 @@ class Box:
         points = as_points(points, "the points")
         if len(points) == 0:
             raise InputError("there are no points to put a box around")
-        pad = margin * np.ptp(points, axis=0).max()
-        return cls(points.min(axis=0) - pad, points.max(axis=0) + pad)
+        lower, upper = bounds(points)
+        pad = margin * (upper - lower).max()
+        return cls(lower - pad, upper + pad)
 
     @property
     def dim(self) -> int:

@@ -97,7 +97,7 @@ int enclose(int64_t nodes, const int32_t *children, int64_t count, int64_t dim, 
     return 0;
 }
 
-typedef double Lanes __attribute__((vector_size(16), aligned(8)));
+typedef double Pair __attribute__((vector_size(16), aligned(8)));
 typedef int64_t Flags __attribute__((vector_size(16)));
 
 typedef struct {
@@ -117,7 +117,7 @@ static void record(Search *s, int64_t first, int64_t second)
 /* A bit for each child of a node that meets a box whose coordinates lie `step` apart. */
 INLINE int met(const Search *s, int64_t node, const double *lower, const double *upper, int64_t step)
 {
-    const Lanes *box = (const Lanes *)(s->boxes + 2 * node * s->dim * WIDTH);
+    const Pair *box = (const Pair *)(s->boxes + 2 * node * s->dim * WIDTH);
     Flags bits[4] = {{1, 2}, {4, 8}, {16, 32}, {64, 128}};
     for (int64_t axis = 0; axis < s->dim; axis++)
         for (int k = 0; k < 4; k++) {

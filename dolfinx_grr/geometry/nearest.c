@@ -6,7 +6,6 @@
 #include <math.h>
 
 enum { WIDTH = 8 };
-typedef double Lanes __attribute__((vector_size(32), aligned(8)));
 typedef int64_t Flags __attribute__((vector_size(32)));
 typedef union {
     Lanes lanes[2];
@@ -160,6 +159,9 @@ INLINE int faces(const double *ranges, int64_t dim, const double *direction, dou
     return high > least || (either_side && -low > least);
 }
 
+/* Squared distances within this factor are equal: the two facets at an edge round its distance differently. */
+static const double TIE = 1 + 1e-10;
+
 /* The closest points on facets of `size` corners. If there are `directions`, only facets count that face them and are
  * within `reach`; `normals` are then the ranges of theirs over the tree. Where none is found, the facet is -1. */
 VECTORIZED int facets(int64_t dim, const int32_t *children, const double *boxes, int64_t size, const double *corners,
@@ -171,7 +173,7 @@ VECTORIZED int facets(int64_t dim, const int32_t *children, const double *boxes,
     Stack stack;
     Gaps gaps;
     for (int64_t q = 0; q < count; q++, queries += dim, point += dim, weights += size) {
-        double limit = directions ? reach[q] * reach[q] : INFINITY, trial[3] = {0};
+        double limit = directions ? reach[q] * reach[q] : INFINITY, found = INFINITY, trial[3] = {0};
         int64_t best = -1;
         for (int k = 0; k < size; k++) weights[k] = 0;
         for (begin(&stack); stack.size;) {
@@ -180,8 +182,8 @@ VECTORIZED int facets(int64_t dim, const int32_t *children, const double *boxes,
             if (stack.gap[base] > limit) continue;
             if (node < 0) {
                 const double squared = project(dim, size, queries, corners + ~node * size * dim, trial);
-                if (!(squared < limit || (squared == limit && (best < 0 || ~node < best)))) continue;
-                limit = squared, best = ~node;
+                if (!(squared <= limit) || (best >= 0 && ~node > best && squared * TIE >= found)) continue;
+                found = squared, limit = squared * TIE < limit ? squared * TIE : limit, best = ~node;
                 for (int k = 0; k < size; k++) weights[k] = trial[k];
                 continue;
             }
@@ -191,7 +193,7 @@ VECTORIZED int facets(int64_t dim, const int32_t *children, const double *boxes,
                 if (children[WIDTH * node + k]) push(&stack, base, children[WIDTH * node + k], gaps.of[k]);
             }
         }
-        facet[q] = best, distance[q] = best < 0 ? INFINITY : sqrt(limit);
+        facet[q] = best, distance[q] = sqrt(found);
         for (int axis = 0; axis < dim; axis++) {
             const double *x = best < 0 ? queries + axis : corners + best * size * dim + axis;
             double offset = 0;

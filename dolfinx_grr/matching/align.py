@@ -1,5 +1,6 @@
 """The similarity that carries one boundary onto another, found without correspondences."""
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from dolfinx_grr.arrays import Array, as_points, lengths, unit
 from dolfinx_grr.errors import InputError
-from dolfinx_grr.matching.icp import FEW, MANY, Sample, improve, split
+from dolfinx_grr.matching.icp import FEW, MANY, Sample, improve, mirror, split
+from dolfinx_grr.parallel import for_each
 
 # Misfits within this factor of the least are equally good: between different shapes, less than that is chance.
 _TIE = 1.15
@@ -93,12 +95,19 @@ class Alignment:
         x, y = as_points(source, "the source"), as_points(target, "the target")
         if x.shape[1] != y.shape[1]:
             raise InputError(f"the source is {x.shape[1]}D, but the target is {y.shape[1]}D")
-        self.dim, self.a, self.b = x.shape[1], Sample(x, "the source"), Sample(y, "the target")
+        self.dim, (self.a, self.b) = x.shape[1], for_each(Sample, (x, y), ("the source", "the target"))
         self.resolution = (self.a.roughness + self.b.roughness) / 2
         self.marks = np.empty((2, 0, self.dim))
         if landmarks is not None:
             here, there = _pairs(landmarks[0], landmarks[1], "the landmarks", self.dim)
             self.marks = np.stack([(here - self.a.centre) / self.a.radius, (there - self.b.centre) / self.b.radius])
+
+    def mirrored(self) -> "Alignment":
+        """The search for the source's mirror image."""
+        other = copy.copy(self)
+        other.a, other.marks = self.a.mirrored(), np.stack([self.marks[0] * mirror(self.dim), self.marks[1]])
+        vars(other).pop("candidates", None)
+        return other
 
     @cached_property
     def candidates(self) -> tuple[Array, Array]:

@@ -3,12 +3,16 @@
 A pose is a matrix (d, d + 1): the scaled rotation, then the shift. It acts between the samples' own coordinates.
 """
 
+import copy
+
 import numpy as np
 
 from dolfinx_grr.arrays import Array, lengths, unit
 from dolfinx_grr.errors import InputError
+from dolfinx_grr.geometry.nearest import PointTree
 from dolfinx_grr.matching.neighbours import Neighbours, strays
 from dolfinx_grr.matching.thinning import scatter, thin
+from dolfinx_grr.parallel import by_rows
 
 # By dimension: points that stand for a boundary, points that try each start, and points that refine the best ones.
 _DENSE, FEW, MANY = {2: 300, 3: 2000}, {2: 40, 3: 80}, {2: 150, 3: 400}
@@ -41,6 +45,13 @@ class Sample:
         beside = self.points[near.index[:, 1]] - self.points
         self.roughness = float(np.abs(np.einsum("ni,ni->n", beside, self.normals)).mean()) / 2
 
+    def mirrored(self) -> "Sample":
+        """Its mirror image across the first axis."""
+        other, flip = copy.copy(self), mirror(len(self.centre))
+        other.centre, other.points, other.normals = self.centre * flip, self.points * flip, self.normals * flip
+        other.axes, other.tree = flip[:, None] * self.axes * flip, PointTree(other.points)
+        return other
+
     def distance(self, queries: Array) -> tuple[Array, Array]:
         """The distance (...) from the discs to the queries (..., d), and the direction (..., d) in which it grows."""
         nearest = self.tree.query(queries)[1]
@@ -50,6 +61,11 @@ class Sample:
         offset -= inside[..., None] * tangential
         distance = lengths(offset)
         return distance, np.where(distance[..., None] > 1e-12, unit(offset), normal)
+
+
+def mirror(dim: int) -> Array:
+    """The signs that mirror a point across the first axis."""
+    return np.r_[-1, np.ones(dim - 1)]
 
 
 def improve(
@@ -77,8 +93,26 @@ def improve(
         covering: Whether `b` shows all of `a`. If not, only the distances from `b` count.
         scaling: Whether the scale may change.
     """
-    dim, known = marks.shape[2], marks.shape[1]
     x, y = a.points[a.subsets[count][: None if covering else 0]], b.points[b.subsets[count]]
+
+    def some(poses: Array, turning: Array) -> tuple[Array, Array]:
+        return _iterate(poses, turning, scaling, (a, x), (b, y), marks, steps)
+
+    poses, misfits = by_rows(some, poses, turning, fewest=2)
+    return poses, misfits
+
+
+def _iterate(
+    poses: Array,
+    turning: Array,
+    scaling: bool,
+    source: tuple[Sample, Array],
+    target: tuple[Sample, Array],
+    marks: Array,
+    steps: int,
+) -> tuple[Array, Array]:
+    """`improve`, with the points of each sample that look for partners."""
+    (a, x), (b, y), (known, dim) = source, target, marks.shape[1:]
     for step in range(steps + 1):
         scale, rotation = split(poses)
         linear, shift = poses[:, :, :dim].mT, poses[:, None, :, dim]

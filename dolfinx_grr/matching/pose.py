@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx_grr.arrays import Array, lengths
 from dolfinx_grr.matching.align import Alignment, Similarity, alike
 from dolfinx_grr.matching.icp import FEW, affine_misfit, improve, split
+from dolfinx_grr.parallel import for_each
 
 # Misfits are mean distances in units of the shape's radius.
 # One pose fits much better than another if its misfit is smaller by this factor, and about as well within that one.
@@ -54,7 +55,7 @@ def find_pose(
     pose = search.similarity(best)
     if mode == "rigid":
         pose = Similarity(1.0, pose.rotation, pose(search.a.centre) - pose.rotation @ search.a.centre)
-    return Pose(pose, _doubts(search, best, here, there, landmarks), drawn)
+    return Pose(pose, _doubts(search, best), drawn)
 
 
 def allowing_gaps(pose: Pose, here: Array, there: Array, mode: str) -> Pose:
@@ -148,19 +149,18 @@ def stretch_between(here: Array, there: Array) -> Array:
     return power(mine, -0.5) @ power(power(mine, 0.5) @ theirs @ power(mine, 0.5), 0.5) @ power(mine, -0.5)
 
 
-def _doubts(search: Alignment, best: Array, here: Array, there: Array, marks: tuple[Array, Array]) -> tuple[str, ...]:
+def _doubts(search: Alignment, best: Array) -> tuple[str, ...]:
     """Notes on a second pose and on the mirror image. Each may stretch, or that would hide what tells them apart."""
 
     def stretched(search: Alignment, poses: Array) -> Array:
-        return np.array([affine_misfit(pose, search.a, search.b, search.marks) for pose in poses])
+        return np.array(for_each(lambda pose: affine_misfit(pose, search.a, search.b, search.marks), list(poses)))
 
     poses, misfits = search.candidates
     poses = np.array([best, *poses[~alike(poses, best) & (misfits < 2 * misfits.min() + search.resolution)][:3]])
     misfits = stretched(search, poses)
     notes = _rival(search, poses, misfits, best)
     if misfits.min() > _MUCH_BETTER * search.resolution:
-        flip = np.r_[-1, np.ones(search.dim - 1)]
-        mirror = Alignment(here * flip, there, (marks[0] * flip, marks[1]) if len(marks[0]) else None)
+        mirror = search.mirrored()
         theirs = stretched(mirror, mirror.candidates[0][np.argsort(mirror.candidates[1])[:2]]).min()
         if _MUCH_BETTER * theirs + search.resolution < misfits.min():
             notes += ("the mirror image of the mesh fits clearly better: is the target from the other side?",)

@@ -167,9 +167,9 @@ class CellSample:
         """Given the distortion of every owned cell, monitor those too that are above the pool's. Collective."""
         comm = self.reference.comm
         worst = comm.allreduce(distortion[self.pool].max(initial=1), op=MPI.MAX)
-        offenders = np.setdiff1d(
-            np.flatnonzero(distortion > min(max(_OVERLOOKED * worst, _HARMLESS), _URGENT)), self.pool
-        )
+        outside = distortion > min(max(_OVERLOOKED * worst, _HARMLESS), _URGENT)
+        outside[self.pool] = False
+        offenders = np.flatnonzero(outside)
         if (count := comm.allreduce(len(offenders))) == 0:
             return self
         part = min(1, self.budget / count)

@@ -86,8 +86,10 @@ class Targets:
 
     def labels(self, moving: Boundary) -> Array:
         """A number for each moving facet, which changes wherever a tag begins or ends."""
-        members = [np.zeros(len(moving.facets), bool), *(within(moving, [side]) for side in self.tags.values())]
-        return np.unique(np.packbits(members, axis=0), axis=1, return_inverse=True)[1].ravel()
+        labels = np.zeros(len(moving.facets), int)
+        for side in self.tags.values():
+            labels = np.unique(2 * labels + within(moving, [side]), return_inverse=True)[1]
+        return labels
 
 
 def join(shapes: Sequence[Shape]) -> Shape:

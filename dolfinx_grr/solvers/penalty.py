@@ -52,7 +52,7 @@ class Misfit:
 
     def weighted(self, vectors: Array) -> Array:
         """W_i times each of the vectors (n, d)."""
-        return vectors if self.weights is None else np.einsum("nij,nj->ni", self.weights, vectors)
+        return vectors if self.weights is None else (self._matrix @ vectors.ravel()).reshape(vectors.shape)
 
     def share(self, comm: MPI.Comm) -> "Misfit":
         """This rank's part of the sum, on splines."""
@@ -62,11 +62,14 @@ class Misfit:
         return Misfit(select(self.table, mine), self.wanted[mine], None if self.weights is None else self.weights[mine])
 
     def metric(self, isotropic: bool) -> Matrix:
-        count = len(self.wanted)
+        return self.table.pull(self._matrix.tocsr(), isotropic)
+
+    @cached_property
+    def _matrix(self) -> Matrix:
         if self.weights is None:
-            return self.table.pull(sparse.eye_array(self.wanted.size, format="csr"), isotropic)
-        blocks = sparse.bsr_array((self.weights, np.arange(count), np.arange(count + 1)))
-        return self.table.pull(blocks.tocsr(), isotropic)
+            return sparse.eye_array(self.wanted.size)
+        rows = np.arange(len(self.weights) + 1, dtype=np.int32)
+        return sparse.bsr_array((self.weights, rows[:-1], rows), shape=(self.wanted.size,) * 2)
 
 
 class Penalty:

@@ -66,38 +66,72 @@ int factor(int64_t stop, const int64_t *starts, const int64_t *ends, double *dat
     return 0;
 }
 
+/* Columns are taken this many at a time, so that a vector is read once for all of them. It divides PANEL. */
+enum { GROUP = 4 };
+
+/* Column j, indexed by the row; the next ones in its panel follow `step` apart. */
+INLINE const double *column(const int64_t *starts, const int64_t *ends, const double *data, int64_t j, int64_t *step)
+{
+    const int64_t p = j / PANEL, first = p * PANEL;
+    *step = ends[p] - first;
+    return data + starts[p] + (j - first) * *step - first;
+}
+
+INLINE void forward_by(int width, int64_t j, int64_t end, const double *c, int64_t step, double *restrict v)
+{
+    double solved[GROUP];
+    for (int k = 0; k < width; k++) {
+        solved[k] = v[j + k] /= c[k * step + j + k];
+        for (int i = k + 1; i < width; i++) v[j + i] -= solved[k] * c[k * step + j + i];
+    }
+    int64_t i = j + width;
+    for (; i + 4 <= end; i += 4) {
+        Lanes rest = *(Lanes *)(v + i);
+        for (int k = 0; k < width; k++) rest -= solved[k] * *(const Lanes *)(c + k * step + i);
+        *(Lanes *)(v + i) = rest;
+    }
+    for (; i < end; i++)
+        for (int k = 0; k < width; k++) v[i] -= solved[k] * c[k * step + i];
+}
+
+INLINE void backward_by(int width, int64_t j, int64_t end, const double *c, int64_t step, double *restrict v)
+{
+    Lanes sums[GROUP] = {{0}};
+    int64_t i = j + width;
+    for (; i + 4 <= end; i += 4)
+        for (int k = 0; k < width; k++) sums[k] += *(const Lanes *)(c + k * step + i) * *(Lanes *)(v + i);
+    for (int k = width - 1; k >= 0; k--) {
+        double sum = (sums[k][0] + sums[k][1]) + (sums[k][2] + sums[k][3]);
+        for (int64_t row = i; row < end; row++) sum += c[k * step + row] * v[row];
+        for (int row = k + 1; row < width; row++) sum += c[k * step + j + row] * v[j + row];
+        v[j + k] = (v[j + k] - sum) / c[k * step + j + k];
+    }
+}
+
 /* x = L⁻¹ x for `count` vectors of this `size`, one after the other in memory. From `stop` on, L is the identity. */
 VECTORIZED int forward(int64_t stop, const int64_t *starts, const int64_t *ends, const double *data, int64_t size,
-                       int64_t count, double *restrict x)
+                       int64_t count, double *x)
 {
-    for (int64_t j = 0; j < stop; j++) {
-        const int64_t p = j / PANEL, first = p * PANEL, end = ends[p];
-        const double *column = data + starts[p] + (j - first) * (end - first) - first;
-        for (double *v = x; v < x + count * size; v += size) {
-            const double value = v[j] /= column[j];
-            for (int64_t i = j + 1; i < end; i++) v[i] -= value * column[i];
-        }
+    for (int64_t j = 0, step, width; j < stop; j += width) {
+        const double *c = column(starts, ends, data, j, &step);
+        width = j + GROUP <= stop ? GROUP : 1;
+        for (double *v = x; v < x + count * size; v += size)
+            if (width == GROUP) forward_by(GROUP, j, ends[j / PANEL], c, step, v);
+            else forward_by(1, j, ends[j / PANEL], c, step, v);
     }
     return 0;
 }
 
-/* x = L⁻ᵀ x, likewise. Sixteen partial sums let the compiler use vector instructions without reordering anything. */
+/* x = L⁻ᵀ x, likewise. */
 VECTORIZED int backward(int64_t stop, const int64_t *starts, const int64_t *ends, const double *data, int64_t size,
-                        int64_t count, double *restrict x)
+                        int64_t count, double *x)
 {
-    for (int64_t j = stop - 1; j >= 0; j--) {
-        const int64_t p = j / PANEL, first = p * PANEL, end = ends[p];
-        const double *column = data + starts[p] + (j - first) * (end - first) - first;
-        for (double *v = x; v < x + count * size; v += size) {
-            double sums[16] = {0}, sum = 0;
-            int64_t i = j + 1;
-            for (; i + 16 <= end; i += 16)
-                for (int k = 0; k < 16; k++) sums[k] += column[i + k] * v[i + k];
-            for (; i < end; i++) sum += column[i] * v[i];
-            for (int k = 0; k < 8; k++) sums[k] += sums[k + 8];
-            for (int k = 0; k < 8; k++) sum += sums[k];
-            v[j] = (v[j] - sum) / column[j];
-        }
+    for (int64_t j = stop, step; j > 0;) {
+        const int width = j % GROUP ? 1 : GROUP;
+        const double *c = column(starts, ends, data, j -= width, &step);
+        for (double *v = x; v < x + count * size; v += size)
+            if (width == GROUP) backward_by(GROUP, j, ends[j / PANEL], c, step, v);
+            else backward_by(1, j, ends[j / PANEL], c, step, v);
     }
     return 0;
 }

@@ -11,8 +11,6 @@
     else if (grid[3] == 4 && grid[4] == 1 && grid[5] == 4) function(4, 1, 4, 2, __VA_ARGS__);      \
     else function(grid[3], grid[4], grid[5], grid[4] == 1 ? 2 : 3, __VA_ARGS__)
 
-typedef double Lanes __attribute__((vector_size(32), aligned(8), may_alias));
-
 /* y += weight * x. Left to itself, the compiler would make vectors across the points, which is several times slower. */
 INLINE void add_scaled(int count, double weight, const double *x, double *y)
 {

@@ -3,7 +3,6 @@
 #include <math.h>
 #include <string.h>
 
-typedef double Lanes __attribute__((vector_size(32), aligned(8)));
 typedef int64_t Flags __attribute__((vector_size(32)));
 
 /* result (rows, q) = values (p, rows)ᵀ matrix (p, q). Reads and writes up to three numbers past the ends. */

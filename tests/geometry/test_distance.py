@@ -103,3 +103,11 @@ def test_the_largest_stretch_is_the_spectral_norm(dim):
         [np.random.default_rng(0).normal(size=(100, dim, dim)), [np.eye(dim), np.zeros((dim, dim))]]
     )
     np.testing.assert_allclose(largest_stretch(matrices.T), np.linalg.norm(matrices, 2, axis=(1, 2)), rtol=1e-8)
+
+
+def test_rounding_does_not_choose_between_the_facets_at_an_edge():
+    rng = np.random.default_rng(0)
+    turn = np.linalg.qr(rng.normal(size=(3, 3)))[0]
+    roof = np.array([[0, 0, 0], [1, 0, 0], [0.3, 1, -1], [0.6, -1, -1]]) @ turn + 5
+    above = np.column_stack([rng.uniform(0.1, 0.9, 200), rng.uniform(-0.005, 0.005, 200), np.full(200, 0.01)])
+    assert not Locator(roof, np.array([[0, 1, 2], [3, 1, 0]])).closest(above @ turn + 5).facet.any()

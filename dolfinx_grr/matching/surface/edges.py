@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array, extent, lengths, unit
+from dolfinx_grr.arrays import Array, compact, extent, lengths, unit
 from dolfinx_grr.geometry.graph import sums
 from dolfinx_grr.matching.surface.graph import component_labels
 from dolfinx_grr.matching.surface.triangulation import Triangulation
@@ -28,12 +28,13 @@ COPLANAR = 2e-4
 def feature_edges(mesh: Triangulation) -> tuple[Array, Array]:
     """The creases (s, 2) of triangles that agree in orientation, and their corners (c,), as indices of points."""
     points, facets, sides = mesh.points, mesh.facets, mesh.hinges
-    normals = mesh.normals[sides // 3]
+    normals = mesh.normals.take(sides // 3, axis=0)
     cosine = np.einsum("hi,hi->h", normals[:, 0], normals[:, 1])
-    angle = np.arccos(cosine.clip(-1, 1)) * normals.any(axis=2).all(axis=1)
+    angle = np.arccos(cosine.clip(-1, 1)) * np.minimum(*(mesh.areas > 0)[sides.T // 3])
     turns = np.zeros(facets.size)
     turns[sides] = angle[:, None]
-    beside = turns.reshape(-1, 3).min(axis=1)[sides // 3].max(axis=1)
+    least = np.minimum.reduce([turns[k::3] for k in range(3)])
+    beside = np.maximum(*least[sides.T // 3])
     sharp = (angle > _SHARP) & ((angle > _CONTRAST * beside) | (angle > _CERTAIN))
     segments = mesh.sides[sides[sharp, 0]]
     if len(segments) == 0:
@@ -41,8 +42,8 @@ def feature_edges(mesh: Triangulation) -> tuple[Array, Array]:
 
     # Creases that part the surface into faces are real. Noise cuts out no more than a triangle or two.
     face = component_labels(sides[~sharp] // 3, len(facets))
-    counts, bending = np.bincount(face), np.bincount(face, turns.reshape(-1, 3).min(axis=1))
-    size = extent(points[facets.ravel()])
+    counts, bending = np.bincount(face), np.bincount(face, least)
+    size = extent(compact(points, facets)[0])
     flat = (bending < 1e-4 * counts) & (np.bincount(face, mesh.areas) > (_SLIVER * size) ** 2)
     within, around = (
         _mean(face[sides[part] // 3].ravel(), angle[part].repeat(2), len(counts)) for part in (~sharp, sharp)
@@ -90,8 +91,7 @@ def _mean(labels: Array, values: Array, count: int) -> Array:
 
 def kinks(points: Array, segments: Array) -> Array:
     """The points at which three segments meet, or two at an angle."""
-    used, renumbered = np.unique(segments, return_inverse=True)
-    return used[_corners(points[used], renumbered.reshape(-1, 2))]
+    return np.unique(segments)[_corners(*compact(points, segments))]
 
 
 def _corners(points: Array, segments: Array) -> Array:

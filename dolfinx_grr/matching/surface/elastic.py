@@ -10,6 +10,7 @@ from dolfinx_grr.geometry.vectors import doubles
 from dolfinx_grr.matching.neighbours import SOURCE
 from dolfinx_grr.matching.thinning import thin
 from dolfinx_grr.native import kernel
+from dolfinx_grr.parallel import by_rows, in_parts
 
 # Lengths are in units of the size of the boundary.
 # Centres x_j that are spread evenly, and the most that are added on edges.
@@ -43,36 +44,46 @@ class ElasticMap:
 
     def __call__(self, points: Array) -> Array:
         c, affine = self._free @ self._coefficients[:-4], self._coefficients[-4:]
-        moves = [self._kernel(points[rows]) @ c for rows in blocks(len(points), 256)]
-        return points + np.vstack(moves) + points @ affine[:3] + affine[3]
+
+        def bent(x: Array) -> tuple[Array]:
+            return (np.vstack([self._kernel(x[rows]) @ c for rows in blocks(len(x), 256)]),)
+
+        return points + by_rows(bent, points)[0] + points @ affine[:3] + affine[3]
 
     def fit(self, weights: Array, pulls: Array, gradients: Array, stiffness: float) -> tuple[Array, Array]:
         """Fit the displacements `pulls / weights`, in place. Returns the moved points and the gradients (n, 3, 3)."""
-        turns, least = nearest_rotations(gradients)
-        # Like rubber, the map stiffens where it is crushed. Else it would fold ahead of a hole that moves.
-        least = np.maximum(least, _CRUSHED / 6)
-        self._hardening = (self._hardening + np.maximum(_CRUSHED / least, 1) ** 4 - 1) / 2
-        share, hard = stiffness / len(pulls), np.flatnonzero(self._hardening > 0.1)
-        turns -= np.eye(3)
-        turns[hard] *= 1 + self._hardening[hard, None, None]
-        load = self._values.T @ pulls + share * self._adjoint(turns)
-        scaled = np.empty((len(pulls) + 3 * len(hard), len(load)))
-        np.multiply(self._values, np.sqrt(weights)[:, None], out=scaled[: len(pulls)])
-        extra = self._slopes[:, hard] * np.sqrt(share * self._hardening[hard])[:, None]
-        scaled[len(pulls) :] = extra.reshape(-1, len(load))
-        system = scaled.T @ scaled + stiffness * self._stiffness + 1e-10 * np.eye(len(load))
-        self._coefficients = np.linalg.solve(system, load)
-        return self._points + self._values @ self._coefficients, np.eye(3) + self._gradients()
+        share, size = stiffness / len(pulls), len(self._stiffness)
 
-    def _gradients(self) -> Array:
-        """Of the displacement, (n, 3, 3). As ∇φ = (x − x_j) / φ, one table of 1 / φ does for all three `_slopes`."""
-        c = self._free @ self._coefficients[:-4]
-        sums = self._inverse @ np.hstack([c, (c[:, :, None] * self._centres[:, None]).reshape(-1, 9)])
-        return sums[:, :3, None] * self._points[:, None] - sums[:, 3:].reshape(-1, 3, 3) + self._coefficients[-4:-1].T
+        def normal_equations(rows: slice) -> tuple[Array, Array, Array]:
+            turns, least = nearest_rotations(gradients[rows])
+            # Like rubber, the map stiffens where it is crushed. Else it would fold ahead of a hole that moves.
+            hardening = (self._hardening[rows] + np.maximum(_CRUSHED / np.maximum(least, _CRUSHED / 6), 1) ** 4 - 1) / 2
+            hard = np.flatnonzero(hardening > 0.1)
+            turns -= np.eye(3)
+            turns[hard] *= 1 + hardening[hard, None, None]
+            scaled = self._values[rows] * np.sqrt(weights[rows])[:, None]
+            extra = (self._slopes[:, rows][:, hard] * np.sqrt(share * hardening[hard])[:, None]).reshape(-1, size)
+            load = (pulls[rows].T @ self._values[rows]).T + share * self._adjoint(rows, turns)
+            return scaled.T @ scaled + extra.T @ extra if len(hard) else scaled.T @ scaled, load, hardening
 
-    def _adjoint(self, matrices: Array) -> Array:
-        """The transpose of `_gradients`, as a linear function of the coefficients."""
-        sums = self._inverse.T @ np.hstack([np.einsum("nik,nk->ni", matrices, self._points), matrices.reshape(-1, 9)])
+        systems, loads, hardenings = zip(*in_parts(normal_equations, len(pulls)), strict=True)
+        self._hardening = np.concatenate(hardenings)
+        system = sum(systems, stiffness * self._stiffness + 1e-10 * np.eye(size))
+        self._coefficients = np.linalg.solve(system, sum(loads))
+        moved, slopes = map(np.concatenate, zip(*in_parts(self._state, len(pulls)), strict=True))
+        return moved, slopes
+
+    def _state(self, rows: slice) -> tuple[Array, Array]:
+        """Some moved points and their gradients. As ∇φ = (x − x_j) / φ, a table of 1 / φ does for all `_slopes`."""
+        c, points = self._free @ self._coefficients[:-4], self._points[rows]
+        sums = self._inverse[rows] @ np.hstack([c, (c[:, :, None] * self._centres[:, None]).reshape(-1, 9)])
+        gradients = sums[:, :3, None] * points[:, None] - sums[:, 3:].reshape(-1, 3, 3) + self._coefficients[-4:-1].T
+        return points + self._values[rows] @ self._coefficients, np.eye(3) + gradients
+
+    def _adjoint(self, rows: slice, matrices: Array) -> Array:
+        """The transpose of the displacement's gradients at some points, as a linear function of the coefficients."""
+        moments = np.hstack([np.einsum("nik,nk->ni", matrices, self._points[rows]), matrices.reshape(-1, 9)])
+        sums = (moments.T @ self._inverse[rows]).T
         c = sums[:, :3] - np.einsum("jik,jk->ji", sums[:, 3:].reshape(-1, 3, 3), self._centres)
         return np.vstack([self._free.T @ c, matrices.sum(axis=0).T, np.zeros(3)])
 

@@ -19,6 +19,7 @@ from dolfinx_grr.matching.surface.faces import even_points
 from dolfinx_grr.matching.surface.pairing import Edge, Pairing
 from dolfinx_grr.matching.surface.triangles import TriangleSurface
 from dolfinx_grr.matching.surface.triangulation import Triangulation
+from dolfinx_grr.parallel import for_each
 
 # Lengths are in units of the size of the boundary.
 # Points on all faces of the mesh, the fewest on one face or edge, and how many times as many the target has.
@@ -88,8 +89,8 @@ def first_guess(nodes: Array, pairing: Pairing, pose: Similarity, lacking: bool,
             for it, x, n in ((mine, moved, normals), (theirs, theirs.places, theirs.directions))
         )
         some = np.arange(step % _DENSER, len(there), _DENSER)
-        rows = np.concatenate([np.arange(len(here)), PointTree(here).query(there[some])[1]])
-        partners = np.concatenate([PointTree(there).query(here)[1], some])
+        on_mesh, on_target = for_each(_nearest, (here, there), (there[some], here))
+        rows, partners = np.concatenate([np.arange(len(here)), on_mesh]), np.concatenate([on_target, some])
         forth = np.arange(len(rows)) < len(here)
         offsets, directions = theirs.places[partners] - moved[rows], theirs.directions[partners]
         along = np.einsum("ni,ni->n", offsets, directions)[:, None] * directions
@@ -107,6 +108,10 @@ def first_guess(nodes: Array, pairing: Pairing, pose: Similarity, lacking: bool,
         pulls = sums(rows, weights[:, None] * (moved[rows] + offsets - mine.places[rows]))
         moved, gradients = field.fit(total / len(rows), pulls / len(rows), gradients, _STIFFNESS[step])
     return field(nodes)
+
+
+def _nearest(points: Array, queries: Array) -> Array:
+    return PointTree(points).query(queries)[1]
 
 
 def _sample(nodes: Array, pairing: Pairing, creases: list[Edge], back: Similarity) -> tuple[_Points, _Points]:

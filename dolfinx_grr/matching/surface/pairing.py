@@ -18,6 +18,7 @@ from dolfinx_grr.matching.surface.layout import flat_borders, lay_out, pair_layo
 from dolfinx_grr.matching.surface.rims import caps_over_cloud, pair_rims
 from dolfinx_grr.matching.surface.triangles import TriangleSurface
 from dolfinx_grr.matching.surface.triangulation import Triangulation
+from dolfinx_grr.parallel import for_each
 
 # Points that stand for a surface while its stretch and its orientation are measured.
 _SAMPLES = 600
@@ -125,13 +126,18 @@ def _divisions(
     mesh: Triangulation, tags: Array, target: Triangulation, drawn: Array | None
 ) -> Iterator[tuple[Array, Array]]:
     """Ways to divide both into faces, from fine to coarse. The last but one is by creases, the last into pieces."""
-    mine, theirs = (it.along(feature_edges(it)[0]) for it in (mesh, target))
-    my_flats = flat_borders(mesh, mine)
+    (mine, my_flats), (theirs, their_flats) = for_each(_creases_and_flats, (mesh, target))
     if drawn is not None:
         yield mesh.regions(mine | my_flats | mesh.borders(tags)), target.regions(target.borders(drawn))
-    yield mesh.regions(mine | my_flats), target.regions(theirs | flat_borders(target, theirs))
+    yield mesh.regions(mine | my_flats), target.regions(theirs | their_flats)
     yield mesh.regions(mine), target.regions(theirs)
     yield mesh.pieces, target.pieces
+
+
+def _creases_and_flats(mesh: Triangulation) -> tuple[Array, Array]:
+    """Which hinges are creases, and which others end a flat face."""
+    creases = mesh.along(feature_edges(mesh)[0])
+    return creases, flat_borders(mesh, creases)
 
 
 def _is_drawn(mesh: Triangulation) -> bool:
