@@ -106,7 +106,7 @@ class MeshBarrier:
         its centre, with one stiffness for all directions.
 
         Returns:
-            With `separate_steep`, the `metric` of this rank's cells where the barrier is steep, if any. They are not added.
+            With `separate_steep`, the `metric` of this rank's steep cells, if a rank has any. They are not added.
         """
         domain, dim, (slopes, narrow) = self.domain, self.domain.dim, self._tabulated(basis)
         if self._compiled:

@@ -13,7 +13,7 @@ from dolfinx_grr.registration.iterate import Iterate
 from dolfinx_grr.registration.knots import Knots
 from dolfinx_grr.registration.loop import Round, Schedule
 from dolfinx_grr.registration.walls.walls import Demands, Walls
-from dolfinx_grr.solvers.statement import Subproblem, Tikhonov
+from dolfinx_grr.solvers.statement import Handover, Subproblem, Tikhonov
 
 _LOG = logging.getLogger("dolfinx_grr")
 
@@ -42,7 +42,7 @@ class Adaptive(Schedule):
         self._defaults, self._walls, self._knots, self._aim, self._accuracy = defaults, walls, knots, aim, accuracy
         self.statement, self.resample_above = Tikhonov(xi), 2 * defaults.severe
         self._history = History(defaults, aim, tolerance)
-        self._skip_refinement = False
+        self._skip_refinement, self.handover = False, Handover()
         self.count_solves: Callable[[int], object] = lambda gain: None
 
     def subproblem(self, iterate: Iterate, demands: Demands, intermediate: bool) -> tuple[Subproblem, Array]:
@@ -59,6 +59,7 @@ class Adaptive(Schedule):
             weights=demands.weights(self._defaults.tangential_weight),
             enough=self._accuracy**2 * float(np.median(demands.matches.weight)),
             coupled=coupled,
+            handover=self.handover,
         )
         return subproblem, demands.wanted
 

@@ -16,7 +16,7 @@ from dolfinx_grr.registration.loop import Loop, Round
 from dolfinx_grr.registration.map import Map
 from dolfinx_grr.registration.sample import CellSample
 from dolfinx_grr.registration.setup import MeshSetup
-from dolfinx_grr.registration.warm_start import EndState, recall, take_as_minimizer
+from dolfinx_grr.registration.warm_start import EndState, Workspace, recall, take_as_minimizer
 from dolfinx_grr.solvers.options import PetscOptions, as_options
 from dolfinx_grr.solvers.statement import Tikhonov
 
@@ -44,17 +44,17 @@ class AdaptiveFit:
         self._setup, self._request, self._goal = setup, request, goal
         self._first, self._paired = goal.matchers[0].first(), request.source is not None
         earlier = None if request.start is None else setup.knots_of(request.start)
-        ended, latest = (None, None) if request.start is None or earlier is None else recall(request.start, setup)
+        ended, latest = recall(request.start, setup.reference) if request.start and earlier else (None, None)
         self.knots = (knots if request.start is None else earlier) or self._first_knots()
         self.formulation = self._formulate(objective, options)
-        self._start = self._first_iterate(ended, latest)
+        self._start = self._first_iterate(ended, latest, earlier is not None)
         steps = self._steps()
         self.schedule, self._aim = self._first_schedule(ended, steps)
         self.loop = Loop(goal.matchers, setup.walls, self.schedule)
         # Closest points that are near already need no approach.
         self._near = request.start is not None and not self._paired and lengths(steps).max() < setup.defaults.lag
         if request.start is not None:
-            self._anchor(steps)
+            self._anchor(steps, latest)
 
     def run(self) -> Round:
         """Approach the target, and do rounds. Returns the best."""
@@ -70,6 +70,12 @@ class AdaptiveFit:
         met = self._request.start is not None and best.miss <= self._aim
         aim = self._aim if met else _ROOM * max(best.miss, self._goal.aim)
         return EndState(best.statement.xi, best.iterate.discretization.sample, aim)
+
+    def workspace(self, best: Round, result: Iterate) -> Workspace:
+        """What a run from the map of this `result` need not build again."""
+        handover, source = self.schedule.handover, (best.demands.matches if best.demands else self._first).source
+        factored = handover.left if self._request.exact and handover.result is result.a else None
+        return Workspace(self._setup, result.discretization, factored, source)
 
     @property
     def _slides(self) -> bool:
@@ -112,25 +118,22 @@ class AdaptiveFit:
         accuracy = min(goal.aim, _PART_OF_MOTION * float(lengths(steps).max())) if self._paired else goal.aim
         return Adaptive(defaults, self._setup.walls, self.knots, xi, aim, goal.tolerance, accuracy), aim
 
-    def _anchor(self, steps: Array) -> None:
+    def _anchor(self, steps: Array, latest: Workspace | None) -> None:
         """Make the earlier map a minimizer for the target before its `steps`, by a change of the energy in place."""
         penalty = None
         if self._paired:
             demands = self.loop.arrival(self._start, self._first)
             penalty = self.schedule.statement.penalty(*self.schedule.subproblem(self._start, demands, False))
+            if latest is not None and self._request.exact and not self.formulation.options:
+                self.schedule.handover.offered = latest.preconditioner(self._start, demands.matches.source)
         take_as_minimizer(self._start.discretization, self._start.a, steps, penalty)
 
-    def _first_iterate(self, ended: EndState | None, latest: Discretization | None) -> Iterate:
+    def _first_iterate(self, ended: EndState | None, latest: Workspace | None, same_knots: bool) -> Iterate:
         """The identity, or the splines of the earlier map without its placement and its finish."""
         setup, start, knots, defaults = self._setup, self._request.start, self.knots, self._setup.defaults
-        space = setup.walls.space(knots)
+        old = None if latest is None else latest.discretization
         # The earlier run's space brings its tables and matrices with it.
-        if (
-            latest is not None
-            and latest.space.size == space.size
-            and (latest.space.embedding != space.embedding).nnz == 0
-        ):
-            space = latest.space
+        space = latest.discretization.space if latest and latest.setup is setup else setup.walls.space(knots)
         if ended is not None:
             sample = ended.sample
         else:
@@ -138,9 +141,11 @@ class AdaptiveFit:
             sample = CellSample.draw(setup.mesh, *counts, False, setup.frame.inward)
         if start is None:
             return Iterate(Discretization(self.formulation, space, sample), np.zeros(space.size))
-        back, smooth = self._goal.placement.inverse(), setup.inward(Map(start.basis, start.coefficients, start.frame))
-        a = space.project(space.basis.interpolate(lambda points: back(smooth(points)) - points))
-        iterate = Iterate(Discretization(self.formulation, space, sample, latest), a)
+        coefficients = start.coefficients
+        if not same_knots or self.formulation.placement is not None:
+            back, smooth = self._goal.placement.inverse(), setup.inward(Map(start.basis, coefficients, start.frame))
+            coefficients = space.basis.interpolate(lambda points: back(smooth(points)) - points)
+        iterate = Iterate(Discretization(self.formulation, space, sample, old), space.project(coefficients))
         return iterate if ended else iterate.on(sample=sample.enlarged(knots.count * 2 // 3)).resampled()
 
     def _pieces(self, source: Array) -> Array:

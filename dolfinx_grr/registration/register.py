@@ -21,6 +21,7 @@ from dolfinx_grr.registration.section import NotPlanar
 from dolfinx_grr.registration.setup import MeshSetup
 from dolfinx_grr.registration.targets import Tags, Target, Targets
 from dolfinx_grr.registration.walls.roles import FacetPairs, Roles
+from dolfinx_grr.registration.warm_start import recall
 from dolfinx_grr.shape import Shape
 from dolfinx_grr.solvers.options import as_options
 from dolfinx_grr.solvers.statement import Statement
@@ -108,11 +109,19 @@ def register(
     if start is not None:
         agree(mesh.comm, "the start", start.coefficients)
     with one_blas_thread():
-        roles = Roles.of(mesh, targets.moving if moving is None else moving, sliding, periodic, free)
+        setup = _set_up(mesh, (targets.moving if moving is None else moving, sliding, periodic, free), start)
         try:
-            return solve(MeshSetup(mesh, roles), request, options, began)
+            return solve(setup, request, options, began)
         except NotPlanar:
-            return solve(MeshSetup(mesh, roles, pair_thin=False), request, options, began)
+            return solve(MeshSetup(mesh, setup.roles, pair_thin=False), request, options, began)
+
+
+def _set_up(mesh: "Mesh", facets: tuple[Any, Any, Any, Any], start: Map | None) -> MeshSetup:
+    """For the arguments of `Roles.of`. A run from an earlier map takes over its setup, if they are the same."""
+    latest = None if start is None else recall(start, Reference.of(mesh))[1]
+    earlier = latest.setup if latest is not None and latest.setup.pair_thin else None
+    roles = Roles.of(mesh, *facets, known=None if earlier is None else earlier.roles)
+    return earlier if earlier is not None and roles is earlier.roles else MeshSetup(mesh, roles)
 
 
 def _check_parts(reference: Reference, objective: Any, statement: Any, start: Any) -> None:

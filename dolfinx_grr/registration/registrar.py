@@ -83,7 +83,7 @@ class _Run:
             except RegistrationError as error:
                 failure = error
                 continue
-            remember(map, self._fit.end_state(best), iterate.discretization)
+            remember(map, self._fit.end_state(best), self._fit.workspace(best, iterate))
             return Result(map, report, self._derivative(best, map, partners_finished))
         assert failure is not None
         raise failure

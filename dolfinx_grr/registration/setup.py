@@ -37,7 +37,7 @@ class MeshSetup:
     """
 
     def __init__(self, mesh: "Mesh", roles: Roles, pair_thin: bool = True) -> None:
-        self.mesh, self.reference, self.roles = mesh, Reference.of(mesh), roles
+        self.mesh, self.reference, self.roles, self.pair_thin = mesh, Reference.of(mesh), roles, pair_thin
         self.wall_setup = setup = WallSetup.of(self.reference, roles, pair_thin)
         self.frame, self.walls, self.thin = setup.frame, setup.walls, setup.thin
         self.boundary = OrientedShape(self.frame.inward(roles.moving.points), roles.moving.facets)

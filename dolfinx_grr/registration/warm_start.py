@@ -9,10 +9,13 @@ import numpy as np
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.registration.discretization import Anchor, Discretization
+from dolfinx_grr.registration.iterate import Iterate
 from dolfinx_grr.registration.map import Map
 from dolfinx_grr.registration.sample import CellSample
 from dolfinx_grr.registration.setup import MeshSetup
+from dolfinx_grr.solvers.cholesky import Factored
 from dolfinx_grr.solvers.penalty import Penalty
+from dolfinx_grr.validity.reference import Reference
 
 # Up to about this step, in units of the moving boundary's size, the start counts as an exact minimizer.
 _SMALL_STEP = 0.02
@@ -27,25 +30,47 @@ class EndState:
     aim: float
 
 
-# A state lives as long as its map. A discretization is large, so only that of the latest map is kept.
+@dataclass(frozen=True, eq=False)
+class Workspace:
+    """What a run has built, and the next need not build again.
+
+    Attributes:
+        factored: Its last preconditioner, or None; `source` are the matched points of that solve.
+    """
+
+    setup: MeshSetup
+    discretization: Discretization
+    factored: Factored | None
+    source: Array
+
+    def preconditioner(self, start: Iterate, source: Array) -> Factored | None:
+        """That one, if it is as good as new for a solve with the same ξ from this `start`."""
+        mine, theirs = self.discretization, start.discretization
+        if self.factored is None or mine.space is not theirs.space or not np.array_equal(self.source, source):
+            return None
+        alike = mine.sample is theirs.sample and mine.formulation.objective == theirs.formulation.objective
+        return self.factored if alike and np.abs(start.a - self.factored.a).max() < _SMALL_STEP else None
+
+
+# A state lives as long as its map. A workspace is large, so only that of the latest map is kept.
 _STATES: "weakref.WeakKeyDictionary[Map, EndState]" = weakref.WeakKeyDictionary()
-_LATEST: "weakref.WeakKeyDictionary[Map, Discretization]" = weakref.WeakKeyDictionary()
+_LATEST: "weakref.WeakKeyDictionary[Map, Workspace]" = weakref.WeakKeyDictionary()
 
 
-def remember(map: Map, state: EndState, discretization: Discretization) -> None:
+def remember(map: Map, state: EndState, workspace: Workspace) -> None:
     """Keep what a run that starts from this map can reuse."""
     # Springs pull towards the cells of this shape, so the next one finds its own.
     sample = state.sample if state.sample.pinches is None else replace(state.sample, pinches=None)
     _STATES[map] = replace(state, sample=sample)
     _LATEST.clear()
-    _LATEST[map] = discretization
+    _LATEST[map] = workspace
 
 
-def recall(map: Map, setup: MeshSetup) -> tuple[EndState | None, Discretization | None]:
+def recall(map: Map, reference: Reference) -> tuple[EndState | None, Workspace | None]:
     """What is known of the run that made a map on this mesh. Nothing is known of a map from a file. Collective."""
     state, latest = _STATES.get(map), _LATEST.get(map)
-    known = np.array([state is not None and state.sample.reference is setup.reference, latest is not None])
-    setup.reference.comm.Allreduce(MPI.IN_PLACE, known, op=MPI.LAND)
+    known = np.array([state is not None and state.sample.reference is reference, latest is not None])
+    reference.comm.Allreduce(MPI.IN_PLACE, known, op=MPI.LAND)
     return state if known[0] else None, latest if known.all() else None
 
 

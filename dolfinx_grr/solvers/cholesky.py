@@ -1,7 +1,7 @@
 """Cholesky factors that every rank holds whole: their size is the space's, not the mesh's."""
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -24,6 +24,13 @@ class Factor(Protocol):
 
     def backward(self, z: Array) -> Array:
         """L⁻ᵀ z."""
+
+
+class Factored(NamedTuple):
+    """The `factor` of a preconditioner that was assembled at the coefficients `a`."""
+
+    factor: Factor
+    a: Array
 
 
 type Inverse = Callable[[Array], Array]

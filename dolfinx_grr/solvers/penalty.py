@@ -14,7 +14,7 @@ from dolfinx_grr.arrays import Array
 from dolfinx_grr.objectives.energy import Energy
 from dolfinx_grr.parallel import reduce_all, share
 from dolfinx_grr.solvers.bqnls import quasi_newton
-from dolfinx_grr.solvers.cholesky import Factor, solve
+from dolfinx_grr.solvers.cholesky import Factor, Factored, solve
 from dolfinx_grr.solvers.newton import gauss_newton
 from dolfinx_grr.solvers.options import as_options
 from dolfinx_grr.solvers.preconditioner import Preconditioner
@@ -76,6 +76,9 @@ class Penalty:
     """The function ξ f + misfit. It remembers its last value, which the solvers ask for twice.
 
     `coupled` is as in `Preconditioner`.
+
+    Attributes:
+        factored: The last preconditioner that `minimize` assembled, if it would serve a nearby problem too.
     """
 
     def __init__(self, energy: Energy, xi: float, misfit: Misfit, coupled: bool = False) -> None:
@@ -83,6 +86,7 @@ class Penalty:
         self._preconditioner = Preconditioner(energy, xi, misfit, coupled)
         # On splines the ranks divide the points among them. A dense table is applied in no time, so rank 0 does that.
         self._my_misfit = misfit.share(energy.comm) if energy.space.is_sparse else None if energy.comm.rank else misfit
+        self.factored: Factored | None = None
         self._last: tuple[Array, tuple[float, Array]] | None = None
 
     def __call__(self, a: Array) -> tuple[float, Array]:
@@ -142,12 +146,15 @@ class Penalty:
             with known or self._preconditioner.opened(a, local, options) as (inverse, steep):
                 steps = _ISOTROPIC_STEPS if isotropic else _STEEP_STEPS if steep else _STEPS * (1 if fresh else 2)
                 last = quasi_newton(comm, self, a, inverse, min(steps, limit - taken), demand, options, isotropic)
-                if fresh and last.converged and last.iterations == 0:
+                if fresh:
+                    self.factored = None if steep or local or callable(inverse) else Factored(inverse, a)
+                if (fresh or enough is not None) and last.converged and last.iterations == 0:
                     # A start that is good enough must still respond to a small change of the problem.
                     trials = a, a - solve(inverse, self(a)[1])
                     return Minimum(min(trials, key=lambda trial: self(trial)[0]), taken, True)
             a, taken, factor = last.a, taken + last.iterations, None
-            stalled = enough is not None and self(a)[0] > (_STALLED_IF_STEEP if steep else _STALLED) * before
+            slow = self(a)[0] > (_STALLED_IF_STEEP if steep else _STALLED) * before
+            stalled = enough is not None and fresh and slow
             if last.converged or stalled or taken >= limit or (fresh and last.iterations == 0):
                 return Minimum(a, taken, last.converged or enough is not None)
 

@@ -125,7 +125,7 @@ class System:
         place = np.r_[place, -1]
         for stencil, rows, columns in self._stencils:
             skyline.add_stencil(self._grid, stencil, place[rows], place[columns])
-        skyline.add_entries(*place[self._pairs], self._values)
+        skyline.add_entries(place[self._pairs[0]], place[self._pairs[1]], self._values)
 
     def rows(self, mine: slice) -> sparse.csr_array:
         """Some of its rows. Each has a diagonal entry, if only a zero."""
@@ -139,7 +139,7 @@ class System:
 
 
 class SplineFactor:
-    """L for a space of this `size`, from the factors of its diagonal blocks. Collective on `comm`, as are its solves."""
+    """L for a space of this `size`, from the factors of its diagonal blocks. It and its solves are collective."""
 
     def __init__(self, size: int, systems: list[System], comm: MPI.Comm = MPI.COMM_SELF) -> None:
         self._size, self._parts = size, [(system.unknowns, system.factor(comm)) for system in systems]

@@ -9,12 +9,27 @@ from dolfinx_grr.arrays import Array, positive
 from dolfinx_grr.errors import InputError, RegistrationError
 from dolfinx_grr.objectives.energy import Energy
 from dolfinx_grr.objectives.objective import Objective
+from dolfinx_grr.solvers.cholesky import Factored
 from dolfinx_grr.solvers.penalty import Misfit, Penalty
 from dolfinx_grr.solvers.tao import Minimum, Options
 from dolfinx_grr.spaces.table import Table
 
 # TAO's methods that need no more than a Penalty gives them. Some of the others crash without their constraints.
 UNCONSTRAINED = ("bqnls", "lmvm", "blmvm", "bqnkls", "bqnktr", "bqnktl", "cg", "bncg", "nls", "ntr", "bnls", "bntr")
+
+
+@dataclass(eq=False)
+class Handover:
+    """A preconditioner on its way from one solve to another.
+
+    Attributes:
+        offered: One for the next solve to begin with.
+        left: That of the last solve, whose result is `result`.
+    """
+
+    offered: Factored | None = None
+    left: Factored | None = None
+    result: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +45,7 @@ class Subproblem:
         weights: Tikhonov's alone: a matrix for each miss, shape (n, d, d), in place of the identity.
         enough: Tikhonov's alone: makes the solve inexact, as in `Penalty.minimize`.
         coupled: Tikhonov's alone: as in `Penalty`.
+        handover: For an inexact solve, which takes its first preconditioner from there and leaves its last.
     """
 
     energy: Energy
@@ -40,6 +56,7 @@ class Subproblem:
     weights: Array | None = None
     enough: float | None = None
     coupled: bool = False
+    handover: Handover = field(default_factory=Handover)
 
     def cached[T](self, key: Hashable, build: Callable[[], T]) -> T:
         """The result of `build`, which is called again only for another energy or table."""
@@ -94,7 +111,12 @@ class Tikhonov(Statement):
     def solve(self, subproblem: Subproblem, wanted: Array, start: Array) -> Minimum:
         penalty = self.penalty(subproblem, wanted)
         if subproblem.enough is not None:
-            return penalty.minimize(start, None, subproblem.options, 1e-4, subproblem.enough)
+            handover = subproblem.handover
+            penalty.factored, handover.offered, handover.left = handover.offered, None, None
+            first = None if penalty.factored is None else penalty.factored.factor
+            found = penalty.minimize(start, first, subproblem.options, 1e-4, subproblem.enough)
+            handover.left, handover.result = penalty.factored, found.a
+            return found
         factor = subproblem.cached(self, lambda: penalty.factor(None))
         return penalty.minimize(
             penalty.best_start(start, factor), factor, subproblem.options, 1e-4 if subproblem.intermediate else 1e-7

@@ -3,12 +3,14 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_grr.arrays import Array
+from dolfinx_grr.arrays import Array, compact
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.boundary import Boundary, gather_boundary
 from dolfinx_grr.geometry.periodic_pairs import declared_periodic
@@ -32,6 +34,7 @@ class Roles:
         periodic: The pairs of sides that the user named.
         declared: The pairs that the mesh's file names, unless the user named them too.
         off_walls: All exterior facets that are neither fixed nor sliding.
+        given: This rank's facet indices, as `of` got them.
     """
 
     moving: Boundary
@@ -40,6 +43,7 @@ class Roles:
     periodic: list[tuple[Boundary, Boundary]]
     declared: list[tuple[Boundary, Boundary]]
     off_walls: Boundary
+    given: list[Any] | None = None
 
     @classmethod
     def of(
@@ -49,12 +53,19 @@ class Roles:
         sliding: ArrayLike | None = None,
         periodic: FacetPairs | None = None,
         free: ArrayLike | None = None,
+        known: "Roles | None" = None,
     ) -> "Roles":
-        """From this rank's facet indices, as `register` takes them. Collective."""
+        """From this rank's facet indices, as `register` takes them. Collective.
+
+        `known` are earlier roles on this mesh. They are returned if the indices are the same.
+        """
         whole = Reference.of(mesh).boundary
-        nothing = part_of(whole, np.zeros(len(whole.facets), bool))
         with collective(mesh.comm):
             pairs = _as_pairs(periodic)
+            indices = [np.asarray(facets).tolist() for facets in (moving, sliding, free, *itertools.chain(*pairs))]
+        if known is not None and mesh.comm.allreduce(indices == known.given, op=MPI.LAND):
+            return known
+        nothing = part_of(whole, np.zeros(len(whole.facets), bool))
         if len(set(mesh.comm.allgather(len(pairs)))) > 1:
             raise InputError("every rank must list the same periodic pairs, if only with no facets")
         slides, follows = (nothing if facets is None else gather_boundary(mesh, facets) for facets in (sliding, free))
@@ -74,7 +85,7 @@ class Roles:
         fixed = ~taken & ~within(whole, [moves]) if moving is not None else np.zeros_like(taken)
         declared = [pair for pair in declared if not any(within(side, sides).any() for side in pair)]
         off_walls = part_of(whole, ~fixed & ~within(whole, [slides]))
-        return cls(moves, part_of(whole, fixed), slides, named, declared, off_walls)
+        return cls(moves, part_of(whole, fixed), slides, named, declared, off_walls, indices)
 
     def moves(self, side: Boundary) -> bool:
         """Whether the target describes some of these facets."""
@@ -86,8 +97,8 @@ def part_of(boundary: Boundary, chosen: Array) -> Boundary:
     facets = boundary.facets[chosen]
     if len(facets) == len(boundary.facets):
         return boundary
-    used, renumbered = np.unique(facets, return_inverse=True)
-    return Boundary(boundary.points[used], renumbered.reshape(facets.shape), boundary.nodes[used])
+    used, renumbered = compact(np.arange(len(boundary.points)), facets)
+    return Boundary(boundary.points[used], renumbered, boundary.nodes[used])
 
 
 def _as_pairs(periodic: FacetPairs | None) -> list[tuple[ArrayLike, ArrayLike]]:
