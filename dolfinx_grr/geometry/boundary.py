@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_grr.arrays import Array
+from dolfinx_grr.arrays import Array, compact
 from dolfinx_grr.geometry.distance import facet_measures, facet_normals
 from dolfinx_grr.geometry.element import Element
 from dolfinx_grr.geometry.graph import connect, joints
@@ -77,7 +77,7 @@ def gather_boundary(mesh: "Mesh", facets: ArrayLike | None = None) -> Boundary:
 
     tiles = _outward_tiles(mesh, element, cells, sides)
     inner = gather_all(comm, np.repeat(inner, tiles.shape[1]))
-    rows, tiles = np.unique(tiles.reshape(-1, tiles.shape[2]), return_inverse=True)
+    rows, tiles = compact(np.arange(len(mesh.geometry.x)), tiles.reshape(-1, tiles.shape[2]))
     indices = np.asarray(mesh.geometry.input_global_indices)[rows]
     nodes, first = np.unique(gather_all(comm, indices), return_index=True)
     points = gather_all(comm, mesh.geometry.x[rows, :dim])[first].astype(float)

@@ -36,11 +36,11 @@ class FirstCells:
         cells, place = reference.cells, np.full(len(reference.x), -1)
         local, rows = wall.local_nodes(mesh)
         place[local] = rows
-        nodes = cells.nodes[reference.outer, : cells.element.vertices]
-        edges = nodes[:, np.array(basix.topology(basix.CellType[cells.element.cell])[1])].reshape(-1, 2)
-        on_wall = place[edges] >= 0
-        edges = np.vstack([edges[on_wall[:, 0] & ~on_wall[:, 1]], edges[on_wall[:, 1] & ~on_wall[:, 0], ::-1]])
-        rows, tips = _shortest(wall.points, place[edges[:, 0]], reference.x[edges[:, 1]])
+        nodes = cells.nodes[reference.outer, : cells.element.vertices].T.copy()
+        ends = np.array(basix.topology(basix.CellType[cells.element.cell])[1])
+        ends, on_wall = np.vstack([ends, ends[:, ::-1]]), (place >= 0)[nodes]
+        edges = np.hstack([nodes[pair].compress(on_wall[pair[0]] & ~on_wall[pair[1]], axis=1) for pair in ends])
+        rows, tips = _shortest(wall.points, place[edges[0]], reference.x.take(edges[1], axis=0))
         return cls(wall, *_shortest(wall.points, gather_all(mesh.comm, rows), gather_all(mesh.comm, tips)))
 
     def changes(self, motion: Motion) -> tuple[tuple[float, float], float]:
@@ -67,8 +67,8 @@ class FirstCells:
 
 def _shortest(points: Array, rows: Array, tips: Array) -> tuple[Array, Array]:
     """Of the edges from each row, the shortest. A slight skew of the lengths decides ties alike on any partition."""
-    edges = tips - points[rows]
-    sizes = lengths(edges) + 1e-7 * edges @ np.sqrt([2.0, 3.0, 5.0])[: points.shape[1]]
+    edges = tips - points.take(rows, axis=0)
+    sizes = lengths(edges) + edges @ (1e-7 * np.sqrt([2.0, 3.0, 5.0])[: points.shape[1]])
     least = np.full(len(points), np.inf)
     np.minimum.at(least, rows, sizes)
     chosen = np.flatnonzero(sizes == least[rows])

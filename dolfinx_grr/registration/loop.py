@@ -129,7 +129,7 @@ class Loop:
             if best.demands is None or iterate.discretization.sample_is_final:
                 break
             if not sample.monitors_all:
-                iterate = iterate.on(sample=sample.widened(iterate.verdict.distortion))
+                iterate = iterate.on(sample=sample.widened(iterate.map))
             if iterate is best.iterate and not sample.overlooks(iterate.distortion):
                 break
             if (iterate := iterate.resampled()) is best.iterate:

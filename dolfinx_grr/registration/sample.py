@@ -163,9 +163,9 @@ class CellSample:
         wanted = self.budget / 2 * urgency / comm.allreduce(urgency.sum())
         return replace(self, chances=np.clip(wanted, self.chances, 1))
 
-    def widened(self, distortion: Array) -> "CellSample":
-        """Given the distortion of every owned cell, monitor those too that are above the pool's. Collective."""
-        comm = self.reference.comm
+    def widened(self, motion: Motion) -> "CellSample":
+        """Monitor those cells of the whole mesh too that a motion distorts more than the pool's. Collective."""
+        comm, distortion = self.reference.comm, self.reference.distortion(motion)
         worst = comm.allreduce(distortion[self.pool].max(initial=1), op=MPI.MAX)
         outside = distortion > min(max(_OVERLOOKED * worst, _HARMLESS), _URGENT)
         outside[self.pool] = False

@@ -93,22 +93,16 @@ class Reference:
         if self.comm.allreduce(self._last is not None and self._last[0]() is motion, op=MPI.LAND) and self._last:
             return self._last[1]
         x = motion(self.x) if x is None else x
-        survey = self.cells.survey(self.x, x, self.orientation)
-        flipped, qualities = survey.inverted, survey.quality
-        if self._true:
-            signs, qualities = self._inspect(x)
-            flipped = signs != self._signs
-        inverted = self.comm.allreduce(int(flipped.sum()))
+        signs, qualities = self._inspect(x)
+        inverted = self.comm.allreduce(int((flipped := signs != self._signs).sum()))
         if self._true and not inverted:  # The simplices are what `deform` hands over, so they must not fold either.
-            inverted = self.comm.allreduce(int((survey.inverted & (self.orientation != 0)).sum()))
+            turned = (self.cells.orientation(x) != self.orientation) & (self.orientation != 0)
+            inverted = self.comm.allreduce(int(turned.sum()))
         quality, cell, centre = self._worst_cell(np.where(flipped, -1, qualities) if inverted else qualities)
-        worst = self.comm.allreduce(float(survey.distortion.max(initial=1)), op=MPI.MAX)
         overlap = None if inverted else self._overlaps.find(self._outline(x))
         place = None if overlap is None else tuple(overlap.tolist())
         notes = (_INHERITED,) if self._overlaps.inherited else ()
-        verdict = Verdict(
-            x, survey.distortion, inverted, place, 0.0 if inverted else quality, worst, cell, centre, notes
-        )
+        verdict = Verdict(x, inverted, place, 0.0 if inverted else quality, cell, centre, notes)
         self._last = weakref.ref(motion), verdict
         if verdict.valid:
             self.passed.add(motion)
@@ -117,7 +111,7 @@ class Reference:
     def judge_among(self, motion: Motion, chosen: Array) -> Verdict:
         """`judge`, given that all owned cells but the `chosen` are valid and of better quality than one of them.
 
-        If the mesh is valid, the verdict has no `x` and no distortions. The mesh must not be split. Collective.
+        If the mesh is valid, the verdict has no `x`. The mesh must not be split. Collective.
         """
         used, nodes = np.unique(self.cells.nodes[chosen], return_inverse=True)
         x = motion(np.vstack([self.x[used], self.boundary.points]))
@@ -128,7 +122,17 @@ class Reference:
         quality, cell, centre = self._worst_cell(qualities, chosen)
         notes = (_INHERITED,) if self._overlaps.inherited else ()
         self.passed.add(motion)
-        return Verdict(self.x[:0], qualities[:0], 0, None, quality, np.nan, cell, centre, notes)
+        return Verdict(self.x[:0], 0, None, quality, cell, centre, notes)
+
+    def distortion(self, motion: Motion) -> Array:
+        """That of each owned cell after a motion; infinite where one is inverted."""
+        cells, x = self.cells, motion(self.x)
+        # A curved cell may fold between its nodes, which only the proof of its sign finds.
+        return (
+            cells.distortion(self.x, x)
+            if cells.element.affine
+            else cells.survey(self.x, x, self.orientation).distortion
+        )
 
     @property
     def is_split(self) -> bool:
@@ -153,7 +157,7 @@ class Reference:
         """The orientation and quality of the true cells, when this rank's nodes are at `x`. Collective."""
         x = self._true_nodes(x)
         signs, qualities = zip(*(cells.inspect(x) for cells in self._blocks), strict=True)
-        return np.concatenate(signs), np.concatenate(qualities)
+        return (signs[0], qualities[0]) if len(signs) == 1 else (np.concatenate(signs), np.concatenate(qualities))
 
     def _worst_cell(self, quality: Array, rows: Array | None = None) -> tuple[float, int, tuple[float, ...]]:
         """The least of a figure of the true cells or their `rows`, with that cell's number and centre. Collective."""

@@ -7,26 +7,22 @@ from dolfinx_grr.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """The state of a moved mesh. `x` and `distortion` are this rank's; the rest is the same on all ranks.
+    """The state of a moved mesh. `x` is this rank's; the rest is the same on all ranks.
 
     Attributes:
         x: The moved nodes.
-        distortion: Of each owned cell, as in `Cells.distortion`.
         inverted: The number of cells that change sign.
         overlap: If no cell is inverted, a place in the unmoved mesh that would lie in another cell; or None.
         quality: The least cell quality; 0 if a cell is inverted.
-        worst: The largest distortion.
         cell: The input number of the worst cell: the first that is inverted, or else the one of least quality.
         centre: The mean of that cell's vertices in the unmoved mesh.
         notes: What a report should say besides.
     """
 
     x: Array
-    distortion: Array
     inverted: int
     overlap: tuple[float, ...] | None
     quality: float
-    worst: float
     cell: int
     centre: tuple[float, ...]
     notes: tuple[str, ...] = ()

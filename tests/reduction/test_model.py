@@ -240,5 +240,5 @@ def test_the_barrier_protects_the_cells_of_an_extreme_shape(family):
     strains = []
     for variant in (asleep, contents, awake):
         map = grr.ShapeModel(family.plate.mesh, variant).register(target, tolerance=1.0).map
-        strains.append(family.model._attached.reference.judge(map).worst)
+        strains.append(max(MPI.COMM_WORLD.allgather(family.model._attached.reference.distortion(map).max(initial=1))))
     assert strains[0] > strains[1] > strains[2]

@@ -118,7 +118,7 @@ def test_the_barrier_of_a_large_mesh_is_sampled_and_still_holds(comm):
     ((_, barrier),) = problem._energy.integrals
     assert comm.allreduce(len(barrier.domain.cells)) < 1.1 * module._BARRIER_CELLS < 2 * 125**2
     result = problem.solve(y, matched=True)
-    assert problem._reference.judge(result.map).worst < 20
+    assert problem._reference.distortion(result.map).max(initial=1) < 20
     assert np.abs(result.map(x) - y).max() <= 1e-4
 
 

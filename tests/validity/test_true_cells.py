@@ -37,7 +37,8 @@ def test_a_quadrilateral_folds_although_its_triangles_do_not(comm):
         assert reference.quality > 0.98  # the halves of the square have 0.83
         assert reference.judge(moving((0, 0), (0.4, 0.4))).valid
         verdict = reference.judge(moving((0, 0), (0.6, 0.6)))
-        assert np.isfinite(verdict.worst) and (verdict.inverted, verdict.cell, verdict.centre) == (1, 1, (0.5, 0.5))
+        assert np.isfinite(reference.distortion(moving((0, 0), (0.6, 0.6)))).all()
+        assert (verdict.inverted, verdict.cell, verdict.centre) == (1, 1, (0.5, 0.5))
         assert "cell 1 at (0.5, 0.5)" in verdict.fault
 
 

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_grr.arrays import Array, compact
+from dolfinx_grr.arrays import Array, compact, mix
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.boundary import Boundary, gather_boundary
 from dolfinx_grr.geometry.periodic_pairs import declared_periodic
@@ -113,12 +113,12 @@ def _as_pairs(periodic: FacetPairs | None) -> list[tuple[ArrayLike, ArrayLike]]:
 
 def within(boundary: Boundary, others: Sequence[Boundary]) -> Array:
     """Which facets belong to one of the others too."""
-    keys = [_keys(other) for other in others if len(other.facets)]
-    if not keys or len(boundary.facets) == 0:
+    others = [other for other in others if len(other.facets)]
+    if not others or len(boundary.facets) == 0:
         return np.zeros(len(boundary.facets), bool)
-    return np.isin(_keys(boundary), np.concatenate(keys))
+    return np.isin(_keys(boundary), np.concatenate([_keys(other) for other in others]))
 
 
 def _keys(boundary: Boundary) -> Array:
-    ordered = np.ascontiguousarray(np.sort(boundary.nodes[boundary.facets], axis=1), dtype=np.int64)
-    return ordered.view(f"V{8 * ordered.shape[1]}").ravel()
+    """A number for each facet, whatever the order of its nodes. Two facets share one by a chance of 2⁻⁶⁴."""
+    return mix(boundary.nodes)[boundary.facets.T].sum(axis=0)
