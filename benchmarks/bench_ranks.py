@@ -34,11 +34,19 @@ COLUMNS = {
 }
 
 
+def warm_up_matching():
+    """Import and compile what the matching of triangles needs, on a tiny mesh."""
+    case = cases.load(cases.Ball(), 1000, MPI.COMM_SELF)
+    grr.register(case.mesh, grr.Shape(case.shape.image(case.x), case.outline))
+
+
 def measure(name, count, folder):
     """One run on the ranks of this process. One rank leaves its nodes in the folder, and several compare with them."""
     comm, path = MPI.COMM_WORLD, Path(folder) / "nodes.npy"
     if name == "femur":
         mesh, scan = grr.io.read_mesh(FEMUR).mesh, grr.io.read_shape(SCAN)
+
+        warm_up_matching()
 
         def work():
             grr.register(mesh, scan).map.deform(mesh)
@@ -76,7 +84,7 @@ def run(quick):
     if not FEMUR.is_file():
         print(f"The femur is left out: {NO_DATA}\n")
     elif not quick:
-        rows += compare("femur", None, 4, 2)
+        rows += compare("femur", None, 4, 5)
     for name, counts in sizes(quick).items():
         mesh_figures(name, counts[-1])
         rows += compare(name, counts[-1], 2, 1)

@@ -70,7 +70,7 @@ def test_rows_are_divided_within_a_shared_block_only(comm):
     with shared(comm):
         np.testing.assert_array_equal(by_rows(roots, rows)[0], np.sqrt(rows))
         np.testing.assert_array_equal(by_rows(roots, rows[:1], fewest=1)[0], [0])
-    assert comm.allreduce(np.array(seen)).tolist() == [1201, 1]
+    assert comm.allreduce(np.array(seen)).tolist() == [1201, comm.size]
     if comm.rank == 0:
         by_rows(roots, rows)
         assert seen[-1] == 1201

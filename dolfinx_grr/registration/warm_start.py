@@ -52,7 +52,9 @@ class Workspace:
         return self.factored if alike and np.abs(start.a - self.factored.a).max() < _SMALL_STEP else None
 
 
-# A state lives as long as its map. A workspace is large, so only that of the latest map is kept.
+# A state lives as long as its map. A workspace is large, so only those of the maps that were last made or
+# started from are kept: enough for finite differences about one map, or for two series side by side.
+_WORKSPACES = 3
 _STATES: "weakref.WeakKeyDictionary[Map, EndState]" = weakref.WeakKeyDictionary()
 _LATEST: "weakref.WeakKeyDictionary[Map, Workspace]" = weakref.WeakKeyDictionary()
 
@@ -62,13 +64,16 @@ def remember(map: Map, state: EndState, workspace: Workspace) -> None:
     # Springs pull towards the cells of this shape, so the next one finds its own.
     sample = state.sample if state.sample.pinches is None else replace(state.sample, pinches=None)
     _STATES[map] = replace(state, sample=sample)
-    _LATEST.clear()
     _LATEST[map] = workspace
+    for old in list(_LATEST)[:-_WORKSPACES]:
+        del _LATEST[old]
 
 
 def recall(map: Map, reference: Reference) -> tuple[EndState | None, Workspace | None]:
     """What is known of the run that made a map on this mesh. Nothing is known of a map from a file. Collective."""
-    state, latest = _STATES.get(map), _LATEST.get(map)
+    state, latest = _STATES.get(map), _LATEST.pop(map, None)
+    if latest is not None:
+        _LATEST[map] = latest
     known = np.array([state is not None and state.sample.reference is reference, latest is not None])
     reference.comm.Allreduce(MPI.IN_PLACE, known, op=MPI.LAND)
     return state if known[0] else None, latest if known.all() else None

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dolfinx_grr.arrays import Array, blocks
+from dolfinx_grr.spaces.sparse_grid import CellSizes
 
 if TYPE_CHECKING:
     from dolfinx_grr.spaces.correction import Interpolant
@@ -39,10 +40,16 @@ class GradientBounds:
         cells, sizes = np.empty((0, dim), np.int64), np.empty((0, dim, dim))
         for depth in range(len(grids.levels) - 1, -_ABOVE, -1):
             if depth >= 0:
-                own_cells, own = self._level_sizes(depth)
-                cells, sizes = self._merged(np.r_[cells, own_cells], np.r_[sizes, own], np.add)[1:]
-            keys, cells, sizes = self._merged(cells >> 1, sizes, np.maximum)
-            self._finer[depth - 1] = keys, sizes * (1 + _MARGIN)
+                level = grids.levels[depth]
+                both = CellSizes(dim, len(cells) + min(3**dim * len(level.rows), 2**dim * len(level.keys)))
+                both.raise_to_steps(level, self._values[depth], _STEEPEST / level.width)
+                both.merge(cells, sizes, add=True)
+                cells, sizes = both.contents()[1:]
+            wider = CellSizes(dim, len(cells))
+            wider.merge(cells >> 1, sizes, add=False)
+            keys, cells, sizes = wider.contents()
+            order = np.argsort(keys)
+            self._finer[depth - 1] = keys[order], sizes.take(order, axis=0) * (1 + _MARGIN)
         self.everywhere: Array = sizes.max(axis=0) * (1 + _MARGIN)
 
     def on(self, lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -99,23 +106,3 @@ class GradientBounds:
             least[column] = (slopes * blend.min(axis=2)).min(axis=(0, 1))
             greatest[column] = (slopes * blend.max(axis=2)).max(axis=(0, 1))
         return reached, least - margin, greatest + margin
-
-    def _level_sizes(self, depth: int) -> tuple[Array, Array]:
-        """The cells in the support of one level, and the largest size (cells, d, d) of each entry of its gradient."""
-        grids, level, values = self._grids, self._grids.levels[depth], self._values[depth]
-        cells = (level.indices[:, None] - grids.corners).reshape(-1, grids.dim)
-        _, first, row = np.unique(
-            level.keys[:, None] - grids.key(grids.corners), return_index=True, return_inverse=True
-        )
-        at = np.zeros((len(grids.corners), len(first), grids.dim))
-        at[np.arange(len(grids.corners)), row.reshape(len(values), -1)] = values[:, None]
-        at = at.reshape(*[2] * grids.dim, *at.shape[1:])
-        steps = [np.abs(np.diff(at, axis=k)).max(axis=tuple(range(grids.dim))) for k in range(grids.dim)]
-        return cells[first], np.stack(steps, axis=1) * (_STEEPEST / level.width)
-
-    def _merged(self, cells: Array, sizes: Array, how: np.ufunc) -> tuple[Array, Array, Array]:
-        """The distinct cells by ascending keys: those keys, the cells, and their `sizes` combined."""
-        keys = self._grids.key(cells)
-        order = np.argsort(keys)
-        starts = np.flatnonzero(np.r_[True, np.diff(keys[order]) != 0])
-        return keys[order[starts]], cells[order[starts]], how.reduceat(sizes[order], starts)

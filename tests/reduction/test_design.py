@@ -103,7 +103,7 @@ def test_the_proof_gives_the_verdict_of_the_whole_check(family, comm, dim):
         quick, whole = reference.judge_among(modes.map(a), doubtful), reference.judge(modes.map(a))
         assert (quick.valid, quick.inverted, quick.cell) == (whole.valid, whole.inverted, whole.cell)
         assert quick.quality == pytest.approx(whole.quality, abs=1e-12)
-        inverted = np.flatnonzero(np.isinf(whole.distortion))
+        inverted = np.flatnonzero(np.isinf(reference.distortion(modes.map(a))))
         assert np.isin(inverted, doubtful).all() and np.isin(inverted, clusters.unproven(a)).all()
         shares.append(comm.allreduce(len(doubtful)) / reference.count)
         valid.append(whole.valid)

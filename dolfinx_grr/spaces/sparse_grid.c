@@ -10,6 +10,17 @@ INLINE int32_t *slot_of(uint64_t key, int64_t bits, int32_t *slots, const uint64
     return slots + at;
 }
 
+/* Slots lie far apart in memory, so a loop asks for those that it will need this many turns later. */
+enum { AHEAD = 8 };
+INLINE void expect(uint64_t key, int64_t bits, const int32_t *slots) { __builtin_prefetch(slots + (key >> (64 - bits))); }
+
+INLINE uint64_t key_of(int64_t dim, const uint64_t *hash, const int64_t *index)
+{
+    uint64_t key = 0;
+    for (int k = 0; k < dim; k++) key += (uint64_t)index[k] * hash[k];
+    return key;
+}
+
 /* The number of the vertex with each of the `wanted` keys, or -1. */
 int find(int64_t bits, int32_t *slots, const uint64_t *keys, int64_t count, const uint64_t *wanted, int64_t *numbers)
 {
@@ -82,4 +93,61 @@ int visit(int64_t bits, int32_t *slots, const uint64_t *keys, int64_t dim, const
         if (reached) rows[kept++] = p;
     }
     return kept;
+}
+
+/* Below, a second table holds `held` cells of a grid, with their indices and their (dim, dim) `sizes`, which begin as
+ * zeros. Both functions return how many it holds afterwards. */
+#define CELLS int64_t cell_bits, int32_t *cell_slots, uint64_t *cell_keys, int64_t *cells, double *sizes, int64_t held
+
+/* A NaN stays, lest it pass for a bound. */
+INLINE double larger(double a, double b) { return a > b || a != a ? a : b; }
+
+INLINE double *sizes_of(int64_t dim, const uint64_t *hash, const int64_t *cell, int64_t bits, int32_t *slots,
+                        uint64_t *keys, int64_t *cells, double *sizes, int64_t *held)
+{
+    const uint64_t key = key_of(dim, hash, cell);
+    int32_t *slot = slot_of(key, bits, slots, keys);
+    if (*slot < 0) {
+        for (int k = 0; k < dim; k++) cells[*held * dim + k] = cell[k];
+        keys[*held] = key, *slot = (*held)++;
+    }
+    return sizes + *slot * dim * dim;
+}
+
+/* Raise the sizes of the cells around a grid's `count` vertices to `factor` times the steps along their edges. */
+int enter_steps(CELLS, int64_t dim, const uint64_t *hash, int64_t bits, int32_t *slots, const uint64_t *keys,
+                int64_t count, const int64_t *indices, const double *values, double factor)
+{
+    for (int64_t v = 0; v < count; v++) {
+        const uint64_t later = keys[v + AHEAD < count ? v + AHEAD : v];
+        for (int k = 0; k < dim; k++) expect(later - hash[k], bits, slots), expect(later + hash[k], bits, slots);
+        for (int c = 0; c < 1 << dim; c++) expect(later - key_of(dim, hash, (int64_t[]){c & 1, c >> 1 & 1, c >> 2}), cell_bits, cell_slots);
+        double steps[3][2][3];
+        for (int k = 0; k < dim; k++)
+            for (int below = 0; below < 2; below++) {
+                const int64_t other = *slot_of(below ? keys[v] - hash[k] : keys[v] + hash[k], bits, slots, keys);
+                for (int j = 0; j < dim; j++)
+                    steps[k][below][j] = factor * fabs(values[v * dim + j] - (other < 0 ? 0 : values[other * dim + j]));
+            }
+        for (int c = 0; c < 1 << dim; c++) {
+            int64_t cell[3];
+            for (int k = 0; k < dim; k++) cell[k] = indices[v * dim + k] - (c >> k & 1);
+            double *size = sizes_of(dim, hash, cell, cell_bits, cell_slots, cell_keys, cells, sizes, &held);
+            for (int k = 0; k < dim; k++)
+                for (int j = 0; j < dim; j++, size++) *size = larger(*size, steps[k][c >> k & 1][j]);
+        }
+    }
+    return held;
+}
+
+/* Enter `count` cells. Their sizes are added to those there if `add`, and else raise them. */
+int enter_cells(CELLS, int64_t dim, const uint64_t *hash, int64_t count, const int64_t *indices, const double *values,
+                int64_t add)
+{
+    for (int64_t c = 0; c < count; c++) {
+        if (c + AHEAD < count) expect(key_of(dim, hash, indices + (c + AHEAD) * dim), cell_bits, cell_slots);
+        double *size = sizes_of(dim, hash, indices + c * dim, cell_bits, cell_slots, cell_keys, cells, sizes, &held);
+        for (int k = 0; k < dim * dim; k++, values++) size[k] = add ? size[k] + *values : larger(size[k], *values);
+    }
+    return held;
 }
