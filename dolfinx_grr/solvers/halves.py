@@ -14,7 +14,7 @@ import numpy as np
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.parallel import collective, reduce_all
 from dolfinx_grr.solvers.cholesky import Cholesky
-from dolfinx_grr.solvers.skyline import PANEL, Skyline, column_work
+from dolfinx_grr.solvers.skyline import PANEL, Skyline, operations
 
 # A factor of fewer operations is applied in about the time that it takes to exchange the results.
 _FEWEST_OPERATIONS = 2e8
@@ -23,17 +23,18 @@ _WIDEST = 0.3
 
 
 def separator(last: Array) -> slice | None:
-    """The unknowns that part a matrix into two halves of about equal work; None if that would not pay.
+    """The unknowns that part a matrix into two halves with about as many entries; None if that would not pay.
 
     `last` is as in `Skyline`.
     """
-    size, work = len(last), np.cumsum(column_work(last))
-    if work[-1] < _FEWEST_OPERATIONS:
+    if operations(last) < _FEWEST_OPERATIONS:
         return None
+    size, entries = len(last), np.cumsum(last - np.arange(len(last)))
     # Each side is a whole number of panels.
     starts = np.arange(PANEL, size, PANEL)
     stops = size - (size - 1 - last[starts - 1]) // PANEL * PANEL
-    best = np.maximum(work[starts - 1], work[-1] - work[stops - 1]).argmin()
+    # The second half has the entries of all later columns, but for those within the separator.
+    best = np.maximum(entries[starts - 1], entries[-1] - entries[starts - 1] - (stops - starts) ** 2 / 2).argmin()
     start, stop = int(starts[best]), int(stops[best])
     return slice(start, stop) if stop < size and 0 < stop - start <= _WIDEST * size else None
 

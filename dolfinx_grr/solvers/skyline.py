@@ -81,9 +81,9 @@ class Skyline:
         return result.reshape(vectors.shape)
 
 
-def column_work(last: Array) -> Array:
-    """About the operations that the factor takes for each column."""
-    return np.square(last - np.arange(len(last)), dtype=float)
+def operations(last: Array) -> float:
+    """About those that the factor takes."""
+    return float(np.square(last - np.arange(len(last)), dtype=float).sum())
 
 
 @functools.cache

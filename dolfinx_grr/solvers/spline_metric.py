@@ -13,7 +13,7 @@ from scipy import sparse
 
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.solvers.halves import Halves, separator
-from dolfinx_grr.solvers.skyline import Skyline, column_work
+from dolfinx_grr.solvers.skyline import Skyline, operations
 from dolfinx_grr.spaces.basis import Matrix
 from dolfinx_grr.spaces.space import Space
 from dolfinx_grr.spaces.spline_points import grid_of, stencil_entries
@@ -112,7 +112,7 @@ class System:
     @property
     def operations(self) -> float:
         """About those of its skyline factor."""
-        return float(column_work(self._last).sum())
+        return operations(self._last)
 
     def factor(self, comm: MPI.Comm) -> Skyline | Halves:
         """Shared between two of the ranks if that pays, and else whole on each. Collective."""
