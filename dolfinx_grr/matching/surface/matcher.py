@@ -76,6 +76,7 @@ class SpatialMatcher(Matcher):
         self._skin = Skin(nodes, np.vstack([face.facets for face in pairing.faces]))
         self._caps = [Cap(nodes, facets) for facets in pairing.caps]
         self._matched = np.unique(self._skin.facets)
+        self._choices: dict[int, Array] = {}
         warm = problem.start is not None
         if pose.drawn and not (warm or self._lacking or pairing.edges):
             # With no edge to lead it, a face that starts a wall's thickness off would settle on the wrong one.
@@ -223,7 +224,8 @@ class SpatialMatcher(Matcher):
 
     def _chosen(self, count: int) -> Array:
         """About `count` even nodes, and those on sharp edges, as bool (n,)."""
-        chosen = np.zeros(len(self._skin.nodes), bool)
-        chosen[self._matched[thin(self._skin.nodes[self._matched], count)]] = True
-        chosen[self._skin.owners[self._skin.sharp]] = True
-        return chosen
+        if count not in self._choices:
+            chosen = self._choices[count] = np.zeros(len(self._skin.nodes), bool)
+            chosen[self._matched[thin(self._skin.nodes[self._matched], count)]] = True
+            chosen[self._skin.owners[self._skin.sharp]] = True
+        return self._choices[count]
