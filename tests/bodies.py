@@ -8,6 +8,8 @@ import dolfinx
 import numpy as np
 import ufl
 
+from dolfinx_grr.geometry.partition import partitioner
+
 DIMENSIONS = {"triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 
 
@@ -40,7 +42,7 @@ def build(comm, cell, degree, *bodies):
         xs.append(flat[first])
     rows = slice(None if comm.rank == 0 else 0)
     return dolfinx.mesh.create_mesh(
-        comm, np.vstack(cells)[rows], ufl.Mesh(element_of(cell, degree)), np.vstack(xs)[rows]
+        comm, np.vstack(cells)[rows], ufl.Mesh(element_of(cell, degree)), np.vstack(xs)[rows], partitioner(comm)
     )
 
 

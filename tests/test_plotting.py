@@ -7,6 +7,7 @@ import pytest
 from dolfinx_grr import examples
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.boundary import gather_boundary
+from dolfinx_grr.geometry.partition import partitioner
 from dolfinx_grr.parallel import on_root
 from dolfinx_grr.plotting import plot_fields, plot_morph
 from dolfinx_grr.plotting.fields import _Pixels
@@ -60,7 +61,7 @@ def test_the_picture_shows_where_a_tag_has_gone(comm, folder):
 
 
 def test_inverted_cells_are_red_even_if_a_rank_has_none(comm, folder):
-    mesh = dolfinx.mesh.create_unit_cube(comm, 1, 1, 1, dolfinx.mesh.CellType.hexahedron)
+    mesh = dolfinx.mesh.create_unit_cube(comm, 1, 1, 1, dolfinx.mesh.CellType.hexahedron, partitioner=partitioner(comm))
     plot_morph(folder / "fold.png", mesh, lambda x: x * [-1, 1, 1])
     red, crimson, _ = shares(comm, folder / "fold.png")
     assert red > 0.1 and crimson < 1e-4

@@ -1,7 +1,5 @@
 """Handing the mesh that rank 0 has read to DOLFINx, with its tags. `prepared` is None on other ranks."""
 
-from typing import Any
-
 from mpi4py import MPI
 
 import basix.ufl
@@ -10,6 +8,7 @@ import numpy as np
 import ufl
 
 from dolfinx_grr.arrays import Array
+from dolfinx_grr.geometry.partition import partitioner
 from dolfinx_grr.io.elements import Element, locate
 from dolfinx_grr.io.prepared import PreparedMesh
 from dolfinx_grr.io.raw_mesh import Block, cell_tags
@@ -27,21 +26,13 @@ def create_mesh(comm: MPI.Comm, prepared: PreparedMesh | None) -> dolfinx.mesh.M
         basix_nodes(prepared.cells) if prepared else np.empty((0, element.size), np.int64),
         ufl.Mesh(_coordinate_element(element)),
         prepared.points if prepared else np.empty((0, element.dim)),
-        dolfinx.mesh.create_cell_partitioner(_partition, dolfinx.mesh.GhostMode.none, 2) if comm.size > 1 else None,
+        partitioner(comm),
     )
     if is_split:
         blocks = prepared.true_cells if prepared else []
         listed = [true_cells.Block(b.element.kind, b.element.degree, basix_nodes(b), b.positions) for b in blocks]
         true_cells.declare_true_cells(mesh, listed)
     return mesh
-
-
-def _partition(comm: MPI.Comm, parts: int, neighbours: Any, ghosting: bool) -> Any:
-    """DOLFINx's choice of a rank for each cell. If no cell has a neighbour, ParMETIS would fail on rank 0 alone."""
-    if comm.allreduce(len(neighbours.array)):
-        return dolfinx.graph.partitioner()(comm, parts, neighbours, ghosting)
-    ranks = np.arange(neighbours.num_nodes, dtype=np.int32) % parts
-    return dolfinx.graph.adjacencylist(ranks[:, None])._cpp_object
 
 
 def folded_without_centres(mesh: dolfinx.mesh.Mesh, prepared: PreparedMesh, moved: Array) -> int:

@@ -14,6 +14,7 @@ from dolfinx import fem
 from dolfinx_grr.arrays import Array
 from dolfinx_grr.geometry.element import Element
 from dolfinx_grr.geometry.frame import Frame
+from dolfinx_grr.geometry.partition import partitioner
 from dolfinx_grr.spaces.basis import TensorBasis
 from dolfinx_grr.spaces.space import Space
 from dolfinx_grr.spaces.table import CombinedTable, Table, at_each_point
@@ -90,13 +91,12 @@ class Domain(Nodes):
 def box_domain(comm: MPI.Comm, basis: TensorBasis, frame: Frame) -> Domain:
     """The background box mesh, distributed over `comm`, with a Q_k that holds the splines exactly. Collective."""
     dim, counts = basis.dim, [len(axis.breaks) - 1 for axis in basis.axes]
-    corners, shared = np.array([np.zeros(dim), counts], dtype=float), dolfinx.mesh.GhostMode.shared_facet
+    corners, kinds = np.array([np.zeros(dim), counts], dtype=float), dolfinx.mesh.CellType
+    ranks = partitioner(comm, ghosts=True)
     if dim == 2:
-        mesh = dolfinx.mesh.create_rectangle(
-            comm, corners, counts, dolfinx.mesh.CellType.quadrilateral, ghost_mode=shared
-        )
+        mesh = dolfinx.mesh.create_rectangle(comm, corners, counts, kinds.quadrilateral, partitioner=ranks)
     else:
-        mesh = dolfinx.mesh.create_box(comm, corners, counts, dolfinx.mesh.CellType.hexahedron, ghost_mode=shared)
+        mesh = dolfinx.mesh.create_box(comm, corners, counts, kinds.hexahedron, partitioner=ranks)
     lattice = np.rint(mesh.geometry.x).astype(int)
     mesh.geometry.x[:, :dim] = frame.outward(
         np.column_stack([axis.breaks[lattice[:, k]] for k, axis in enumerate(basis.axes)])

@@ -11,6 +11,7 @@ from dolfinx import mesh as dmesh
 
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.boundary import gather_boundary
+from dolfinx_grr.geometry.partition import partitioner
 from dolfinx_grr.validity.cells import Cells
 from dolfinx_grr.validity.crossing import crossings
 
@@ -29,7 +30,9 @@ def cube(comm, name, degree=1, count=4, **options):
     order = np.random.default_rng(0).permutation(len(x))
     x, cells = x[order] / (count * degree), np.argsort(order)[cells].reshape(len(sites), -1)
     mine = slice(None if comm.rank == 0 else 0)
-    return dmesh.create_mesh(comm, cells[mine], ufl.Mesh(element), x[mine], **options)
+    return dmesh.create_mesh(
+        comm, cells[mine], ufl.Mesh(element), x[mine], **{"partitioner": partitioner(comm)} | options
+    )
 
 
 def enclosed(boundary):

@@ -8,6 +8,7 @@ from dolfinx import mesh as meshes
 from morphs import SQUARE, facets, on_sphere
 
 import dolfinx_grr as grr
+from dolfinx_grr.geometry.partition import partitioner
 
 HOLES = grr.examples.two_hole_points()
 
@@ -69,7 +70,9 @@ def test_a_folded_reference(comm, cell):
 
 def test_a_surface_mesh(comm):
     cells, x = np.array([[0, 1, 2]])[: comm.rank == 0], np.eye(3)[: 3 * (comm.rank == 0)]
-    mesh = meshes.create_mesh(comm, cells, ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(3,))), x)
+    mesh = meshes.create_mesh(
+        comm, cells, ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(3,))), x, partitioner(comm)
+    )
     with pytest.raises(grr.InputError, match="a surface mesh in 3D"):
         grr.register(mesh, on_sphere(100))
 

@@ -11,6 +11,7 @@ from landmarks import least_jacobian, splines, three_points, unit_box, unit_mesh
 import dolfinx_grr as grr
 from dolfinx_grr import examples
 from dolfinx_grr.geometry.distance import Locator
+from dolfinx_grr.geometry.partition import partitioner
 from dolfinx_grr.registration import problem as module
 from dolfinx_grr.registration.sample import CellSample
 
@@ -129,7 +130,8 @@ def test_a_rank_without_cells(comm, statement):
     """One triangle, and a box mesh of one cell."""
     mine, element = comm.rank == 0, basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
     cells, nodes = np.array([[0, 1, 2]])[: int(mine)], np.array([[0.2, 0.2], [0.8, 0.2], [0.4, 0.8]])[: 3 * mine]
-    mesh, space = dolfinx.mesh.create_mesh(comm, cells, element, nodes), grr.SplineSpace(unit_box(), 1, 2)
+    mesh = dolfinx.mesh.create_mesh(comm, cells, element, nodes, partitioner(comm))
+    space = grr.SplineSpace(unit_box(), 1, 2)
     objective = grr.H2() + grr.ExpMesh(2) + grr.ExpJacobian(0.2)
     result = grr.RegistrationProblem(mesh, X, space, objective, statement).solve(Y, matched=True)
     assert result.report.residual < 2e-4 and not result.report.notes
