@@ -96,7 +96,7 @@ class Adaptive(Schedule):
         defaults, discretization = self._defaults, last.iterate.discretization
         comm, frame = discretization.formulation.reference.comm, discretization.formulation.frame
         assert frame is not None
-        strained = last.iterate.distortion > max(defaults.strained, 0.7 * min(last.iterate.worst, 30))
+        strained = last.iterate.distortion > max(defaults.strained, 0.7 * min(last.iterate.worst, defaults.extreme))
         strained &= comm.allreduce(int(strained.sum())) <= defaults.most_strained_cells
         centres, widths = (gather_all(comm, values) for values in discretization.sample.places(strained))
         points, finest, urgency = frame.inward(centres), 0.6 * widths / frame.scale, np.full(len(widths), 0.5)

@@ -42,12 +42,13 @@ class Defaults:
     # ξ falls at least threefold in a round, so more rounds than this would pass `least_xi`.
     most_rounds: int = 24
     # Above this distortion a cell asks for finer knots, and a closer fit must be worth what it does to the cells.
+    # Below it, a cell that is not monitored is not worth another solve.
     strained: float = 3.0
     # Refining helps a few strained cells. With more than this, the target itself demands the strain.
     most_strained_cells: int = 200
     # Above this distortion the barrier outweighs the H² term, and would push the strain into any cell not sampled.
     severe: float = 6.0
-    # Above this one it would fold any such cell, so all that are monitored are sampled.
+    # Above this one it would fold any such cell, so all that are monitored are sampled, and all are equally urgent.
     extreme: float = 30.0
     # Below this distortion no cell needs more attention than an even sample gives it.
     mild: float = 1.5

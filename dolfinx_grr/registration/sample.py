@@ -18,6 +18,7 @@ from dolfinx_grr.arrays import Array, Motion, compact, extent
 from dolfinx_grr.geometry.fingerprint import uniform
 from dolfinx_grr.objectives.mesh_barrier import SampledCells
 from dolfinx_grr.parallel import gather_all, reduce_all
+from dolfinx_grr.registration.defaults import Defaults
 from dolfinx_grr.registration.pinches import Pinches
 from dolfinx_grr.validity.cells import Cells
 from dolfinx_grr.validity.reference import Reference
@@ -25,12 +26,8 @@ from dolfinx_grr.validity.reference import Reference
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh
 
-# Beyond this distortion all cells are equally urgent.
-_URGENT = 30.0
 # A cell that is left out counts as worse than those in the sample only by more than this factor.
 _OVERLOOKED = 1.05
-# Below this distortion, a cell outside the pool is not worth another solve.
-_HARMLESS = 3.0
 # Cells of lower quality, such as those of a boundary layer, count no more than one of this quality.
 _POOR = 0.67
 # However fine the mesh, the cells at its boundary count as if they were this part of it.
@@ -155,9 +152,9 @@ class CellSample:
 
     def following(self, distortion: Array, threshold: float) -> "CellSample":
         """Draw more cells if one that is left out is worse than `threshold` and than all that are in. Collective."""
-        comm, level = self.reference.comm, np.minimum(distortion, _URGENT)
+        comm, level = self.reference.comm, np.minimum(distortion, Defaults.extreme)
         inside, outside = self._worst(level)
-        if outside <= threshold or (outside < _OVERLOOKED * inside and outside < _URGENT):
+        if outside <= threshold or (outside < _OVERLOOKED * inside and outside < Defaults.extreme):
             return self
         urgency = ((level - 1) / (max(inside, outside) - 1)) ** 4
         wanted = self.budget / 2 * urgency / comm.allreduce(urgency.sum())
@@ -167,7 +164,7 @@ class CellSample:
         """Monitor those cells of the whole mesh too that a motion distorts more than the pool's. Collective."""
         comm, distortion = self.reference.comm, self.reference.distortion(motion)
         worst = comm.allreduce(distortion[self.pool].max(initial=1), op=MPI.MAX)
-        outside = distortion > min(max(_OVERLOOKED * worst, _HARMLESS), _URGENT)
+        outside = distortion > min(max(_OVERLOOKED * worst, Defaults.strained), Defaults.extreme)
         outside[self.pool] = False
         offenders = np.flatnonzero(outside)
         if (count := comm.allreduce(len(offenders))) == 0:

@@ -1,4 +1,4 @@
-"""A preconditioner that PETSc holds and solves across the ranks, for when one factor on each would be too dear."""
+"""A preconditioner that PETSc holds and solves across the ranks, for when two are too few to share a factor."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -20,8 +20,8 @@ PREFIX = "metric_"
 _DEFAULTS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 # On two ranks MUMPS takes 1.7 times as long as a skyline factor on each at this many operations, and longer at fewer.
 _WORTH_SHARING = 1e10
-# So it needs about this many ranks to draw level.
-_FEWEST_RANKS = 4
+# Two halves of a skyline take about half of that, so MUMPS needs about this many ranks to draw level with them.
+_FEWEST_RANKS = 8
 
 
 def is_distributed(comm: MPI.Comm, operations: float, options: Options) -> bool:

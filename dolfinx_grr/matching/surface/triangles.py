@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_grr.arrays import Array, extent, lengths, unit
+from dolfinx_grr.arrays import Array, compact, extent, lengths, unit
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.distance import Locator
 from dolfinx_grr.geometry.graph import sums
@@ -61,8 +61,7 @@ class TriangleSurface(Surface):
     def creases(self) -> Creases:
         """The sharp edges and their corners."""
         segments, corners = feature_edges(self.mesh)
-        used, segments = np.unique(segments, return_inverse=True)
-        return Creases(self.mesh.points[used], segments.reshape(-1, 2), self.mesh.points[corners])
+        return Creases(*compact(self.mesh.points, segments), self.mesh.points[corners])
 
     def _cover(self, count: int) -> tuple[Array, Array]:
         return self._solid.spread(count)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from dolfinx_grr.arrays import Array, Motion, lengths
+from dolfinx_grr.arrays import Array, Motion, compact, lengths
 from dolfinx_grr.matching.matches import Matches, spacing_of, with_worst_misses
 from dolfinx_grr.matching.thinning import thin
 from dolfinx_grr.registration.knots import Knots
@@ -158,8 +158,8 @@ class Demands:
     def _compact(self) -> tuple[Array, Conditions]:
         """The nodes that the conditions name, and the conditions on those alone."""
         assert self.conditions is not None
-        used, nodes = np.unique(self.conditions.nodes, return_inverse=True)
-        return self.walls.points[used], self.conditions._replace(nodes=nodes.reshape(-1, 2))
+        points, nodes = compact(self.walls.points, self.conditions.nodes)
+        return points, self.conditions._replace(nodes=nodes)
 
 
 class FittedWalls:
