@@ -1,6 +1,6 @@
 """Several ranks against one: a femur from its scan, and the largest meshes from matched nodes.
 
-Each time is the quickest of runs taken in turns, and memory is that of the largest rank. "Difference" is the largest
+Each time is the median of runs taken in turns, and memory is that of the largest rank. "Difference" is the largest
 distance of a node from where one rank puts it, over the mesh's size. Ranks that share cores are not timed.
 """
 
@@ -87,7 +87,7 @@ def run(quick):
         rows += compare("femur", None, 4, 5)
     for name, counts in sizes(quick).items():
         mesh_figures(name, counts[-1])
-        rows += compare(name, counts[-1], 2, 1)
+        rows += compare(name, counts[-1], 2, 1 if quick else 3)
     return rows
 
 

@@ -74,10 +74,12 @@ def repeated(*arguments, quick=False, whole=False, **options):
 
 
 def in_turns(runs, rounds):
-    """The quickest result of each of some runs, taken in turns: for ratios near 1, which a busy host would decide."""
+    """The result of median time for each of some runs, taken in turns, so that a busy host slows all alike."""
     results = [[run() for run in runs] for _ in range(rounds)]
-    best = (min(column, key=lambda row: row.get("seconds", 0)) for column in zip(*results, strict=True))
-    return [row | {"process_seconds": None} for row in best]
+    typical = (
+        sorted(column, key=lambda row: row.get("seconds", 0))[rounds // 2] for column in zip(*results, strict=True)
+    )
+    return [row | {"process_seconds": None} for row in typical]
 
 
 def program(module, *arguments):

@@ -19,6 +19,9 @@ from dolfinx_grr.spaces.space import Space
 from dolfinx_grr.spaces.spline_points import grid_of, stencil_entries
 from dolfinx_grr.spaces.table import CombinedTable, SplineTable, Table
 
+# Far couplings must multiply the work of the factor by this before another order pays: that doubles the band at best.
+_WORTH_REORDERING = 5.0
+
 
 class SplineMetric:
     """A symmetric matrix on a space, as a sum that begins with `h2` times that of the H² term.
@@ -95,16 +98,16 @@ class System:
     def __init__(self, metric: SplineMetric, unknowns: Array, rows: Array, of_entries: Array) -> None:
         grid, size, entries = grid_of(metric.space.basis.splines), unknowns.shape[1], metric.entries
         extra = sparse.coo_array(sum(entries[1:], entries[0]) if entries else (1, 1))
-        pairs = of_entries[np.array([extra.row, extra.col])]
-        pairs, self._values = pairs[:, (pairs >= 0).all(axis=0)], extra.data[(pairs >= 0).all(axis=0)]
-        last = _last_rows(grid, rows, size)
-        if (pairs[0] - pairs[1]).max(initial=0) > 2 * (last - np.arange(size)).max():
+        pairs = np.array([of_entries.take(extra.row), of_entries.take(extra.col)])
+        kept = (pairs[0] >= 0) & (pairs[1] >= 0)
+        pairs, self._values = pairs.compress(kept, axis=1), extra.data[kept]
+        plain = _last_rows(grid, rows, size)
+        if operations(last := _with_pairs(plain, pairs)) > _WORTH_REORDERING * operations(plain):
             order = _narrow_order(grid, rows, pairs, size)
             place = np.r_[np.argsort(order), -1]
             unknowns, rows, pairs = unknowns[:, order], place[rows], place[pairs]
-            last = _last_rows(grid, rows, size)
-        np.maximum.at(last, pairs[1], pairs[0])
-        self.unknowns, self._grid, self._pairs, self._last = unknowns, grid, pairs, np.maximum.accumulate(last)
+            last = _with_pairs(_last_rows(grid, rows, size), pairs)
+        self.unknowns, self._grid, self._pairs, self._last = unknowns, grid, pairs, last
         self._stencils = [(metric.scalar, column, column) for column in rows.T]
         for (i, j), stencil in metric.blocks.items():
             self._stencils += [(stencil, rows[:, one], rows[:, other]) for one, other in {(i, j), (j, i)}]
@@ -156,7 +159,7 @@ class SplineFactor:
 
 
 def _last_rows(grid: Array, rows: Array, size: int) -> Array:
-    """For each row, the last one among the functions that overlap its own."""
+    """For each row, the last one among the functions that overlap its own or those of an earlier row."""
     reach = rows.max(axis=1).reshape(grid[:3])
     for axis, width in enumerate(grid[3:]):
         reach = np.moveaxis(reach, axis, 0)
@@ -166,7 +169,14 @@ def _last_rows(grid: Array, rows: Array, size: int) -> Array:
         reach = np.moveaxis(reach, 0, axis)
     last = np.zeros(size + 1, np.int64)
     np.maximum.at(last, rows.ravel(), reach.ravel().repeat(rows.shape[1]))
-    return last[:-1]
+    return np.maximum.accumulate(last[:-1])
+
+
+def _with_pairs(last: Array, pairs: Array) -> Array:
+    """`last`, as `Skyline` takes it, with further entries at these (row, column)."""
+    last = last.copy()
+    np.maximum.at(last, pairs[1], pairs[0])
+    return np.maximum.accumulate(last)
 
 
 def _narrow_order(grid: Array, rows: Array, pairs: Array, size: int) -> Array:

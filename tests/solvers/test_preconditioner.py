@@ -58,7 +58,8 @@ def test_far_points_that_are_coupled_are_reordered():
     table = CombinedTable(sparse.vstack([pairs, sparse.eye_array(400)], format="csr"), space.tabulate(points), 2)
     weights = weights[np.arange(300) % 200]
     matrix = space.h2 + Misfit(table, np.zeros((300, 2)), weights).metric(False)
-    assert solve(factor_of(metric_of(space, table, weights)), matrix @ a) == pytest.approx(a, abs=1e-7)
+    assert solve(factor_of(metric := metric_of(space, table, weights)), matrix @ a) == pytest.approx(a, abs=1e-7)
+    assert metric.systems()[0].operations < space.size**3 / 3 / 4  # a quarter of a dense factor's
 
 
 def test_a_factor_on_some_functions_leaves_the_others_alone():
