@@ -113,7 +113,7 @@ def in_parts[T](function: Callable[[slice], T], count: int, *inputs: Array) -> l
     Should one rank raise, or come with another function or other `inputs`, each finishes the block on its own.
     """
     team = _TEAM.get()
-    if team is None or not team.together or count < 2:
+    if team is None or not team.together:
         return [function(slice(0, count))]
     task = function.__qualname__, count, [(it.shape, zlib.crc32(np.ascontiguousarray(it).data)) for it in inputs]
     token, mine = _TEAM.set(None), share(team.comm, count)

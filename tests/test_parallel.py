@@ -61,17 +61,19 @@ def test_even_shares_gather_to_the_whole(comm, count):
 
 
 def test_rows_are_divided_within_a_shared_block_only(comm):
-    rows, seen = np.arange(1201.0), []
+    rows, seen = np.arange(1201.0), [0]
 
     def roots(x):
-        seen.append(len(x))
+        seen[-1] += len(x)
         return by_rows(lambda y: (np.sqrt(y),), x, fewest=1)
 
     with shared(comm):
         np.testing.assert_array_equal(by_rows(roots, rows)[0], np.sqrt(rows))
+        seen.append(0)
         np.testing.assert_array_equal(by_rows(roots, rows[:1], fewest=1)[0], [0])
-    assert comm.allreduce(np.array(seen)).tolist() == [1201, comm.size]
+    assert comm.allreduce(np.array(seen)).tolist() == [1201, 1]
     if comm.rank == 0:
+        seen.append(0)
         by_rows(roots, rows)
         assert seen[-1] == 1201
 

@@ -8,7 +8,6 @@ static const double RIDGE[TERMS] = {1e-14, 1e-10, 1e-10, 1e-7, 1e-7, 1e-7, 1e-6,
 /* Beyond this many radii a polynomial means nothing. */
 static const double DOMAIN_RADII = 2;
 
-
 INLINE double dot(const double *a, const double *b) { return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]; }
 
 /* 1, u, v, u², u v, v², ... and a zero. */

@@ -21,7 +21,7 @@ from dolfinx_grr.registration.section import NotPlanar
 from dolfinx_grr.registration.setup import MeshSetup
 from dolfinx_grr.registration.targets import Tags, Target, Targets
 from dolfinx_grr.registration.walls.roles import FacetPairs, Roles
-from dolfinx_grr.registration.warm_start import recall
+from dolfinx_grr.registration.warm_start import Workspace, recall
 from dolfinx_grr.shape import Shape
 from dolfinx_grr.solvers.options import as_options
 from dolfinx_grr.solvers.statement import Statement
@@ -109,16 +109,16 @@ def register(
     if start is not None:
         agree(mesh.comm, "the start", start.coefficients)
     with one_blas_thread():
-        setup = _set_up(mesh, (targets.moving if moving is None else moving, sliding, periodic, free), start)
+        latest = None if start is None else recall(start, reference)[1]
+        setup = _set_up(mesh, (targets.moving if moving is None else moving, sliding, periodic, free), latest)
         try:
             return solve(setup, request, options, began)
         except NotPlanar:
             return solve(MeshSetup(mesh, setup.roles, pair_thin=False), request, options, began)
 
 
-def _set_up(mesh: "Mesh", facets: tuple[Any, Any, Any, Any], start: Map | None) -> MeshSetup:
-    """For the arguments of `Roles.of`. A run from an earlier map takes over its setup, if they are the same."""
-    latest = None if start is None else recall(start, Reference.of(mesh))[1]
+def _set_up(mesh: "Mesh", facets: tuple[Any, Any, Any, Any], latest: Workspace | None) -> MeshSetup:
+    """For the arguments of `Roles.of`. The setup of the `latest` run is taken over, if they are the same."""
     earlier = latest.setup if latest is not None and latest.setup.pair_thin else None
     roles = Roles.of(mesh, *facets, known=None if earlier is None else earlier.roles)
     return earlier if earlier is not None and roles is earlier.roles else MeshSetup(mesh, roles)

@@ -91,7 +91,8 @@ def _mean(labels: Array, values: Array, count: int) -> Array:
 
 def kinks(points: Array, segments: Array) -> Array:
     """The points at which three segments meet, or two at an angle."""
-    return np.unique(segments)[_corners(*compact(points, segments))]
+    used, renumbered = np.unique(segments, return_inverse=True)
+    return used[_corners(points[used], renumbered.reshape(-1, 2))]
 
 
 def _corners(points: Array, segments: Array) -> Array:

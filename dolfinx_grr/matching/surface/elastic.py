@@ -64,7 +64,7 @@ class ElasticMap:
             scaled = self._values[rows] * np.sqrt(weights[rows])[:, None]
             extra = (self._slopes[:, rows][:, hard] * np.sqrt(share * hardening[hard])[:, None]).reshape(-1, size)
             load = (pulls[rows].T @ self._values[rows]).T + share * self._adjoint(rows, turns)
-            return scaled.T @ scaled + extra.T @ extra if len(hard) else scaled.T @ scaled, load, hardening
+            return scaled.T @ scaled + extra.T @ extra, load, hardening
 
         systems, loads, hardenings = zip(*in_parts(normal_equations, len(pulls)), strict=True)
         self._hardening = np.concatenate(hardenings)

@@ -10,10 +10,11 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_grr.arrays import Array, compact, mix
+from dolfinx_grr.arrays import Array, compact
 from dolfinx_grr.errors import InputError
 from dolfinx_grr.geometry.boundary import Boundary, gather_boundary
 from dolfinx_grr.geometry.periodic_pairs import declared_periodic
+from dolfinx_grr.io.topology import set_keys
 from dolfinx_grr.parallel import collective
 from dolfinx_grr.validity.reference import Reference
 
@@ -120,5 +121,4 @@ def within(boundary: Boundary, others: Sequence[Boundary]) -> Array:
 
 
 def _keys(boundary: Boundary) -> Array:
-    """A number for each facet, whatever the order of its nodes. Two facets share one by a chance of 2⁻⁶⁴."""
-    return mix(boundary.nodes)[boundary.facets.T].sum(axis=0)
+    return set_keys(boundary.nodes[boundary.facets])
